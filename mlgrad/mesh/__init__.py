@@ -1,0 +1,1 @@
+"""Triangle meshes: generating, reading, checking, splitting and periodic pairing."""
