@@ -1,0 +1,24 @@
+# @package _global_
+# The keys that every verb has; see docs/configuration.md.
+seed: 0
+engine: auto  # auto, torch, numba or cuda
+threads: null  # null uses every core
+precision: 32  # 32 or 64
+weights: none  # none (the classical scheme), default, another shipped name, or a path
+
+scheme:  # null takes the value that the weights were trained for, or else the case's
+  gradient: null  # lsq or gg
+  limiter: null
+  flux: null
+  k: null  # Venkatakrishnan's constant
+
+hydra:
+  output_subdir: null
+  run:
+    dir: null  # null makes a new outputs/<verb>/<time>
+  sweep:
+    dir: null
+  job:
+    chdir: false
+  job_logging:  # each run sets up its own log
+    incremental: true

@@ -1,0 +1,140 @@
+"""Hydra's composition of a verb's config, with its errors put in a user's terms."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import yaml
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from mlgrad.cli.keys import check_keys, dotted_keys, unknown_key
+from mlgrad.cli.messages import require_extra, suggest
+from mlgrad.errors import InputError
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel has the configs inside the package; a checkout has them beside it.
+CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+# The configs that Hydra's plugins bring: a part of the name -> the extra, and the module that it installs.
+_PLUGINS = {"optuna": ("sweep", "optuna"), "joblib": ("sweep", "joblib"), "submitit": ("slurm", "submitit")}
+
+
+class Composer:
+    """Composes one verb's configs. Files in `config_dir` add to mlgrad's, and replace those of the same name."""
+
+    def __init__(self, verb: str, config_dir: Path | None = None) -> None:
+        version.setbase("1.3")
+        search_path = create_config_search_path(f"file://{CONFIG_DIR}")
+        if config_dir is not None:
+            if not config_dir.is_dir():
+                raise InputError(
+                    f"--config-dir {config_dir} is not a folder; give the one that holds case/, model/, ..."
+                )
+            config_dir = config_dir.absolute()
+            search_path.prepend("user", f"file://{config_dir}")
+        self.verb = verb
+        self.config_dir = config_dir
+        self.hydra = Hydra(verb, ConfigLoaderImpl(search_path))
+
+    def compose(self, overrides: list[str], mode: RunMode = RunMode.RUN) -> DictConfig:
+        """The config, Hydra's own node included, with every key checked."""
+        parsed = [_parse(override) for override in overrides]
+        config = self._load(overrides, mode)
+        choices = config.hydra.runtime.choices
+        values = [each for each in parsed if each.key_or_group not in choices and not each.is_hydra_override()]
+        if values or self.config_dir:
+            check_keys(self.verb, config, self._shipped(config))
+        return config
+
+    def options(self, group: str) -> list[str]:
+        return self.hydra.config_loader.get_group_options(group)
+
+    def _load(self, overrides: list[str], mode: RunMode) -> DictConfig:
+        with self.explaining(overrides):
+            return self.hydra.compose_config(self.verb, overrides, mode)
+
+    def _shipped(self, config: DictConfig) -> DictConfig:
+        """What mlgrad's own files give for the same choice of groups: the keys that its code reads."""
+        composer = Composer(self.verb) if self.config_dir else self
+        asked = {each.partition("=")[0].lstrip("+"): each for each in config.hydra.overrides.task}
+        overrides = []
+        for group, choice in config.hydra.runtime.choices.items():
+            if not group.startswith("hydra/") and choice in composer.options(group):
+                overrides.append(f"{'+' if asked.get(group, '').startswith('+') else ''}{group}={choice}")
+        return composer._load(overrides, RunMode.RUN)
+
+    @contextmanager
+    def explaining(self, overrides: list[str]) -> Iterator[None]:
+        """Turn what goes wrong in composing into an InputError."""
+        try:
+            yield
+        except MissingConfigException as error:
+            raise InputError(self._missing_option(error)) from error
+        except (yaml.YAMLError, UnicodeDecodeError) as error:
+            raise InputError(f"a config file is not valid YAML: {' '.join(str(error).split())}") from error
+        except (HydraException, OmegaConfBaseException, ValueError, OSError) as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(self._bad_override(error, overrides)) from error
+
+    def _missing_option(self, error: MissingConfigException) -> str:
+        group, _, option = (error.missing_cfg_file or "").rpartition("/")
+        for name, (extra, module) in _PLUGINS.items():
+            if group.startswith("hydra/") and name in option:
+                require_extra(extra, f"{group}={option}", module)
+        if options := self.options(group) if group else None:
+            return f"{group}={option} is not known. {suggest(option, options)}; or add your own with --config-dir"
+        return str(error).partition("\n")[0]
+
+    def _bad_override(self, error: Exception, overrides: list[str]) -> str:
+        text = str(error)
+        if refused := re.match(r"Could not override '([^']+)'", text):
+            groups = [each for each in overrides if each not in (refused[1], "") and self._is_group_choice(each)]
+            config = self._defaults(groups, without=refused[1])
+            return unknown_key(self.verb, refused[1], [*dotted_keys(config), *config.hydra.runtime.choices])
+        cause = str(error.__cause__ or "").partition("\n")[0]
+        return text if cause in text else f"{text}: {cause}".lstrip(": ")
+
+    def _is_group_choice(self, override: str) -> bool:
+        key, _, value = override.partition("=")
+        return value in self.options(key.lstrip("+"))
+
+    def _defaults(self, groups: list[str], without: str) -> DictConfig:
+        kept = [each for each in groups if each.partition("=")[0] != without]
+        try:
+            return self.hydra.compose_config(self.verb, kept, RunMode.RUN)
+        except HydraException as error:
+            raise InputError(str(error)) from error
+
+
+def _parse(override: str) -> Override:
+    try:
+        return OverridesParser.create().parse_overrides([override])[0]
+    except HydraException as error:
+        reason = str(error).partition("\n")[0]
+        raise InputError(
+            f"cannot read the override '{override}' ({reason}). Write key=value with no spaces, a list as key=[1,2], "
+            "and a value that holds other signs in two sets of quotes: \"key='a (b)'\""
+        ) from error
+
+
+def task_config(config: DictConfig) -> DictConfig:
+    """The config without Hydra's node, and with every ${...} replaced by its value."""
+    task = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+    try:
+        task = OmegaConf.create(OmegaConf.to_container(task, resolve=True, throw_on_missing=True))  # type: ignore[assignment]
+    except OmegaConfBaseException as error:
+        reason = str(error).partition("\n")[0]
+        raise InputError(f"{error.full_key} has no value ({reason}); set it with {error.full_key}=...") from error
+    OmegaConf.set_struct(task, True)
+    return task

@@ -1,0 +1,168 @@
+"""One run of a verb, and what it leaves in its folder: config.yaml, <verb>.log and result.json."""
+
+import importlib
+import itertools
+import json
+import logging
+import math
+import os
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from mlgrad.cli.compose import task_config
+from mlgrad.cli.keys import check_common
+from mlgrad.errors import BreakdownError, InputError
+from mlgrad.files import atomic_path
+
+log = logging.getLogger(__name__)
+
+
+def run_job(verb: str, composed: DictConfig) -> None:
+    with _as_hydra_config(composed):
+        config = task_config(composed)
+        check_common(config)
+        module = importlib.import_module(f"mlgrad.cli.{verb}")
+        if hasattr(module, "prepare"):
+            config = module.prepare(config, list(composed.hydra.overrides.task))
+
+    requested = composed.hydra.run.dir
+    if verb == "train" and requested is None:
+        requested = _folder_shared_by_ranks()
+    folder = make_folder(verb, requested)
+    # Lightning reads the folder from here, to pass it to the ranks that it starts.
+    OmegaConf.set_readonly(composed.hydra, False)
+    composed.hydra.run.dir = composed.hydra.runtime.output_dir = str(folder)
+    composed.hydra.mode = RunMode.RUN
+
+    with _as_hydra_config(composed):
+        if verb == "train" and _rank() > 0:
+            module.run(config, folder)
+            return
+        write_text(folder / "config.yaml", OmegaConf.to_yaml(config, resolve=True))
+        with _logging_to(folder / f"{verb}.log"):
+            log.debug("mlgrad %s %s", verb, " ".join(composed.hydra.overrides.task))
+            result = strict_json(module.run(config, folder))
+            write_text(folder / "result.json", json.dumps(result, indent=2, allow_nan=False) + "\n")
+            log.info("Results are in %s", folder)
+
+
+def make_folder(verb: str, requested: object) -> Path:
+    """The run's folder, writable and without an earlier result. By default it is a new outputs/<verb>/<time>."""
+    folder = Path("outputs", verb) if requested is None else Path(str(requested)).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if requested is None:
+            folder = _new_folder(folder)
+        tempfile.TemporaryFile(dir=folder).close()
+        (folder / "result.json").unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"cannot write to the folder {folder} ({error.strerror}); choose another with hydra.run.dir=FOLDER"
+        ) from error
+    return folder.absolute()
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def strict_json(value: Any) -> Any:
+    """The value in JSON's own types. JSON has no NaN or infinity, so those become null."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): strict_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def _new_folder(parent: Path) -> Path:
+    stamp = f"{datetime.now():%Y-%m-%d_%H-%M-%S}"
+    attempts = itertools.count(2)
+    folder = parent / stamp
+    while True:
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            folder = parent / f"{stamp}_{next(attempts)}"
+        else:
+            return folder
+
+
+def _rank() -> int:
+    """This process's place in a distributed training, from torchrun, Lightning or SLURM. Only zero is exact."""
+    if "RANK" in os.environ:
+        return int(os.environ["RANK"])
+    return max(int(os.environ.get(name, 0)) for name in ("LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+
+
+def _folder_shared_by_ranks() -> Path | None:
+    """Ranks that another program started cannot agree on a time, so they name their folder after its job."""
+    environ = os.environ
+    if int(environ.get("WORLD_SIZE", environ.get("SLURM_STEP_NUM_TASKS", 1))) == 1:
+        return None
+    if environ.get("TORCHELASTIC_RUN_ID", "none") != "none":
+        return Path("outputs/train", environ["TORCHELASTIC_RUN_ID"])
+    if "SLURM_JOB_ID" in environ:
+        return Path("outputs/train", f"slurm_{environ['SLURM_JOB_ID']}_{environ.get('SLURM_STEP_ID', 0)}")
+    raise InputError("the ranks of this training need one folder; give them all the same hydra.run.dir=FOLDER")
+
+
+@contextmanager
+def _as_hydra_config(composed: DictConfig) -> Iterator[None]:
+    earlier = HydraConfig.instance().cfg
+    HydraConfig.instance().set_config(composed)
+    try:
+        yield
+    finally:
+        HydraConfig.instance().cfg = earlier
+
+
+@contextmanager
+def _logging_to(path: Path) -> Iterator[None]:
+    """Send mlgrad's messages to the terminal and the file, and whatever ends the run to the file."""
+    file = logging.FileHandler(path, encoding="utf-8")
+    file.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    terminal = _Terminal(logging.INFO)
+    logger = logging.getLogger("mlgrad")
+    level, propagate = logger.level, logger.propagate
+    logger.setLevel(logging.DEBUG)
+    logger.propagate = False
+    logger.addHandler(file)
+    logger.addHandler(terminal)
+    try:
+        yield
+    except BaseException as error:
+        logger.removeHandler(terminal)
+        expected = isinstance(error, InputError | BreakdownError | KeyboardInterrupt)
+        log.error("%s", str(error) or type(error).__name__, exc_info=not expected)
+        raise
+    finally:
+        logger.removeHandler(terminal)
+        logger.removeHandler(file)
+        file.close()
+        logger.setLevel(level)
+        logger.propagate = propagate
+
+
+class _Terminal(logging.Handler):
+    """Looks up the stream for each message, because a progress bar swaps it in order to keep its own place."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING:
+            print(f"{record.levelname.lower()}: {self.format(record)}", file=sys.stderr, flush=True)
+        else:
+            print(self.format(record), flush=True)

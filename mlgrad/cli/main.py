@@ -1,0 +1,102 @@
+"""The entry point: reads the command line and turns errors into exit codes. Heavy imports wait for a verb."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+from typing import NoReturn
+
+from mlgrad.cli.messages import suggest
+from mlgrad.cli.verbs import VERBS
+from mlgrad.errors import BreakdownError, InputError
+
+OVERVIEW = """\
+A finite volume solver for the 2D Euler equations, with a learned gradient.
+
+verbs:
+{verbs}
+
+examples:
+  mlgrad simulate case=forward_step weights=default
+  mlgrad train -m scheme.gradient=lsq,gg
+  mlgrad simulate --help"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. Settings are written key=value, with no dashes; see `mlgrad --help`")
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Run `mlgrad` with these arguments, and return its exit code."""
+    try:
+        return _dispatch(sys.argv[1:] if argv is None else argv)
+    except InputError as error:
+        return _fail(f"error: {error}", 2)
+    except BreakdownError as error:
+        return _fail(f"the run broke down: {error}", 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python would fail again on flushing at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+
+
+def _fail(message: str, code: int) -> int:
+    print(f"mlgrad: {message}", file=sys.stderr)
+    return code
+
+
+def _parser() -> argparse.ArgumentParser:
+    verbs = "\n".join(f"  {name:<10}{verb.summary}" for name, verb in VERBS.items())
+    parser = _Parser(
+        prog="mlgrad",
+        usage="mlgrad VERB [options] [key=value ...]",
+        description=OVERVIEW.format(verbs=verbs),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        add_help=False,
+        allow_abbrev=False,
+    )
+    parser.add_argument("verb", nargs="?", help=argparse.SUPPRESS)
+    parser.add_argument("overrides", nargs="*", help=argparse.SUPPRESS)
+    parser.add_argument("-h", "--help", action="store_true", help="show this, or a verb's keys and groups")
+    parser.add_argument("-m", "--multirun", action="store_true", help="sweep over values such as key=a,b")
+    parser.add_argument("--config-dir", type=Path, metavar="FOLDER", help="your own configs, laid over mlgrad's")
+    parser.add_argument("--cfg", choices=["job", "hydra"], help="print the config instead of running")
+    parser.add_argument("--version", action="store_true", help="print the version")
+    return parser
+
+
+def _dispatch(argv: list[str]) -> int:
+    parser = _parser()
+    options = parser.parse_intermixed_args(argv)
+    if options.version:
+        from importlib.metadata import version
+
+        print(f"mlgrad {version('mlgrad')}")
+        return 0
+    if options.verb is None:
+        parser.print_help()
+        return 0 if options.help else 2
+    if options.verb not in VERBS:
+        raise InputError(f"'{options.verb}' is not a verb. {suggest(options.verb, VERBS)}")
+
+    from mlgrad.cli.compose import Composer
+
+    composer = Composer(options.verb, options.config_dir)
+    if options.help or options.cfg:
+        from mlgrad.cli.describe import describe_config, describe_verb
+
+        overrides = options.overrides
+        print(describe_verb(composer, overrides) if options.help else describe_config(composer, overrides, options.cfg))
+        return 0
+    if options.multirun:
+        from mlgrad.cli.sweep import run_sweep
+
+        return run_sweep(composer, options.overrides)
+
+    from mlgrad.cli.job import run_job
+
+    run_job(options.verb, composer.compose(options.overrides))
+    return 0
