@@ -1,0 +1,1 @@
+"""Flow problems: a domain, an initial state and boundary conditions."""
