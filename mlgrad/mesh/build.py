@@ -9,12 +9,19 @@ from numpy.typing import ArrayLike
 
 from mlgrad.errors import InputError
 from mlgrad.mesh.checks import Describe, require_area, require_single_cover
-from mlgrad.mesh.mesh import UNMARKED, Floats, Indices, Mesh, position, require_within_limit, signed_areas
+from mlgrad.mesh.mesh import (
+    MAX_COORDINATE,
+    UNMARKED,
+    Floats,
+    Indices,
+    Mesh,
+    position,
+    require_within_limit,
+    signed_areas,
+)
 from mlgrad.mesh.spatial import hilbert_order
 
 log = logging.getLogger(__name__)
-
-_MAX_COORDINATE = 1e30
 
 
 def build_mesh(
@@ -81,11 +88,11 @@ def _require_arrays(points: Floats, triangles: Indices, describe: Describe) -> N
     require_within_limit("the number of cells", len(triangles))
     for cell, corner in np.argwhere((triangles < 0) | (triangles >= len(points)))[:1]:
         raise InputError(f"{describe(cell)} uses point {triangles[cell, corner]}, but there are {len(points)} points")
-    usable = (np.abs(points) < _MAX_COORDINATE).all(axis=1)
+    usable = (np.abs(points) < MAX_COORDINATE).all(axis=1)
     for cell, corner in np.argwhere(~usable[triangles])[:1]:
         raise InputError(
             f"{describe(cell)} has a corner at {position(points[triangles[cell, corner]])}; "
-            f"coordinates must be finite and below {_MAX_COORDINATE:g}"
+            f"coordinates must be finite and below {MAX_COORDINATE:g}"
         )
 
 
@@ -147,14 +154,14 @@ class _Faces:
 
 def _boundary_groups(faces: _Faces, twin: Indices, groups: Mapping[str, ArrayLike]) -> dict[str, Indices]:
     names = list(dict.fromkeys([*groups, UNMARKED]))
+    strays = {}
     group_of = np.full(len(twin), -1, np.int32)
     for number, (name, listed) in enumerate(groups.items()):
         edges = np.asarray(listed, np.int64).reshape(-1, 2)
         for node in edges[(edges < 0) | (edges >= len(faces.points))][:1]:
             raise InputError(f"group '{name}' uses point {node}, but there are {len(faces.points)} points")
         slots = faces.find(edges)
-        if (slots < 0).any():
-            log.warning("Ignoring %d edges of group '%s' that belong to no cell", (slots < 0).sum(), name)
+        strays[name] = edges[slots < 0]
         slots = slots[twin[slots] == slots]
         for slot in slots[group_of[slots] >= 0][:1]:
             raise InputError(
@@ -163,8 +170,23 @@ def _boundary_groups(faces: _Faces, twin: Indices, groups: Mapping[str, ArrayLik
             )
         group_of[slots] = number
     boundary = np.flatnonzero(twin == np.arange(len(twin)))
+    _review_strays(faces, strays, boundary[group_of[boundary] < 0])
     numbers = np.where(group_of[boundary] < 0, names.index(UNMARKED), group_of[boundary])
     return {names[number]: boundary[numbers == number] for number in np.unique(numbers)}
+
+
+def _review_strays(faces: _Faces, strays: Mapping[str, Indices], unmarked: Indices) -> None:
+    """A marked edge that no cell has is a loose line, and harmless, unless it leaves a gap in the boundary's groups."""
+    for name, edges in strays.items():
+        if not len(edges):
+            continue
+        at_gap = np.isin(edges, faces.nodes[unmarked]).any(axis=1) & np.isin(edges, faces.triangles).all(axis=1)
+        for start, end in faces.points[edges[at_gap][:1]]:
+            raise InputError(
+                f"group '{name}' lists an edge from {position(start)} to {position(end)} that no cell has; "
+                "its nodes are wrong, a cell is missing, or the file is truncated"
+            )
+        log.warning("Ignoring %d edges of group '%s' that belong to no cell", len(edges), name)
 
 
 def _linked_faces(faces: _Faces, twin: Indices, links: Sequence[Indices]) -> Indices:

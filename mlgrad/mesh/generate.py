@@ -14,6 +14,7 @@ from mlgrad.mesh.mesh import Floats, Indices, Mesh, require_within_limit
 from mlgrad.mesh.mesher import STYLES, Size, triangulate
 from mlgrad.mesh.outline import Outline, spread
 from mlgrad.mesh.periodic import join_periodic
+from mlgrad.mesh.read import read_mesh
 
 _ANISOTROPY = 4.0  # of the styles `graded` and `stretched`
 _COUNT_TOLERANCE = 0.05
@@ -57,8 +58,6 @@ def polygon_mesh(
     size: the relative edge length at a point (x, y).
     """
     if spec.path is not None:
-        from mlgrad.mesh.read import read_mesh
-
         return read_mesh(spec.path, spec.scale)
     loops = [np.asarray(loop, np.float64) for loop in (corners, *(loop for loop, _ in holes))]
     side_names = [*names, *(name for (_, name), loop in zip(holes, loops[1:], strict=True) for _ in loop)]
@@ -74,8 +73,6 @@ def rectangle_mesh(
 ) -> Mesh:
     """Mesh a rectangle with sides left, right, bottom and top, or read `spec.path`; join those periodic in x, in y."""
     if spec.path is not None:
-        from mlgrad.mesh.read import read_mesh
-
         mesh = read_mesh(spec.path, spec.scale)
     else:
         require_number("the rectangle's width", width, above=0)

@@ -12,7 +12,8 @@ from mlgrad.errors import InputError
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
 
-MAX_CELLS = 20_000_000
+MAX_CELLS = 10_000_000
+MAX_COORDINATE = 1e30
 UNMARKED = "unmarked"
 
 
