@@ -1,0 +1,163 @@
+"""The work of one stage at one place: a pack of cells on the CPU, a single cell on a GPU."""
+
+from collections.abc import Callable
+
+from mlgrad.kernels.access import WIDTH, Array, At, any_lane, gather_row, load, load_row, store_row
+from mlgrad.kernels.tables import INTERIOR, IS_CELL, STRENGTH, THRESHOLD
+from mlgrad.physics.fluxes import Flux, wave_speed
+from mlgrad.physics.gas import Conserved, Primitive, admissible, choose, primitive_state
+from mlgrad.physics.ghosts import ghost_state
+from mlgrad.physics.limiters import Limiter
+from mlgrad.physics.pointwise import Triple, Value, Vector, formula, like, maximum, where
+from mlgrad.physics.reconstruction import face_values
+
+Sides = tuple[Primitive, Primitive, Primitive]
+Correction = Callable[..., Sides]
+
+
+@formula
+def _as_primitive(row: tuple[Value, ...]) -> Primitive:
+    return Primitive(row[0], row[1], row[2], row[3])
+
+
+@formula
+def _decoded(row: tuple[Value, ...], gamma: Value) -> Primitive:
+    return primitive_state(Conserved(row[0], row[1], row[2], row[3]), gamma)
+
+
+@formula
+def _beyond(
+    inside: Primitive, neighbour: Primitive, edges: Array, boundary: Array, at: At, face: int, gamma: Value
+) -> Primitive:
+    """`neighbour`, or the ghost of `inside` where the face is on the boundary."""
+    kind, normal_x, normal_y, _ = gather_row(boundary, edges, at, face, 0)
+    prescribed = _as_primitive(gather_row(boundary, edges, at, face, WIDTH))
+    ghost = ghost_state(kind, inside, prescribed, Vector(normal_x, normal_y), gamma)
+    return choose(kind > like(kind, 0.0), ghost, neighbour)
+
+
+@formula
+def _minus(a: Primitive, b: Primitive) -> Primitive:
+    return Primitive(a[0] - b[0], a[1] - b[1], a[2] - b[2], a[3] - b[3])
+
+
+@formula
+def _variable(sides: Sides, index: int) -> Triple:
+    return sides[0][index], sides[1][index], sides[2][index]
+
+
+@formula
+def reconstruct_at(
+    at: At,
+    limiter: Limiter,
+    correct: Correction,
+    state: Array,
+    face_states: Array,
+    first_order: Array,
+    slopes: Array,
+    neighbours: Array,
+    edges: Array,
+    boundary: Array,
+    parameters: Array,
+    features: Array,
+    gamma: Value,
+) -> Value:
+    """Write the three face states. Gives 1 where a cell fell back to first order, else 0."""
+    center = _decoded(load_row(state, at, 0), gamma)
+    a = _decoded(gather_row(state, neighbours, at, 0, 0), gamma)
+    b = _decoded(gather_row(state, neighbours, at, 1, 0), gamma)
+    c = _decoded(gather_row(state, neighbours, at, 2, 0), gamma)
+    strength = load(slopes, at, STRENGTH)
+    zero = like(strength, 0.0)
+    if any_lane(strength == zero):
+        a = _beyond(center, a, edges, boundary, at, 0, gamma)
+        b = _beyond(center, b, edges, boundary, at, 1, gamma)
+        c = _beyond(center, c, edges, boundary, at, 2, gamma)
+    true = _minus(a, center), _minus(b, center), _minus(c, center)
+    learned = correct(center, true, strength, parameters, features, at, gamma)
+
+    weights = (
+        (load(slopes, at, 0), load(slopes, at, 1), load(slopes, at, 2)),
+        (load(slopes, at, 3), load(slopes, at, 4), load(slopes, at, 5)),
+    )
+    threshold = load(slopes, at, THRESHOLD)
+    density = face_values(center[0], _variable(true, 0), _variable(learned, 0), weights, limiter, threshold)
+    u = face_values(center[1], _variable(true, 1), _variable(learned, 1), weights, limiter, threshold)
+    v = face_values(center[2], _variable(true, 2), _variable(learned, 2), weights, limiter, threshold)
+    pressure = face_values(center[3], _variable(true, 3), _variable(learned, 3), weights, limiter, threshold)
+    a = Primitive(density[0], u[0], v[0], pressure[0])
+    b = Primitive(density[1], u[1], v[1], pressure[1])
+    c = Primitive(density[2], u[2], v[2], pressure[2])
+
+    good = admissible(a) & admissible(b) & admissible(c)
+    if len(first_order):
+        good = good & (load(first_order, at, 0) == zero)
+    fell_back = where(good, zero, load(slopes, at, IS_CELL))
+    if any_lane(where(good, zero, like(zero, 1.0)) > zero):
+        a, b, c = choose(good, a, center), choose(good, b, center), choose(good, c, center)
+    store_row(face_states, at, 0, a)
+    store_row(face_states, at, 1, b)
+    store_row(face_states, at, 2, c)
+    return fell_back
+
+
+@formula
+def update_at(
+    at: At,
+    flux: Flux,
+    state: Array,
+    start: Array,
+    result: Array,
+    face_states: Array,
+    rates: Array,
+    faces: Array,
+    twins: Array,
+    edges: Array,
+    boundary: Array,
+    weight: Value,
+    dt: Value,
+    gamma: Value,
+) -> tuple[Value, Value]:
+    """Write the stage's result. Gives its density, or -1 where it is inadmissible, and its pressure."""
+    interior = load(faces, at, INTERIOR)
+    zero = like(interior, 0.0)
+    on_boundary = any_lane(interior == zero)
+    outflow = (zero, zero, zero, zero)
+    for face in range(3):
+        inside = _as_primitive(load_row(face_states, at, face))
+        outside = _as_primitive(gather_row(face_states, twins, at, face, 0))
+        if on_boundary:
+            outside = _beyond(inside, outside, edges, boundary, at, face, gamma)
+        through = flux(inside, outside, Vector(load(faces, at, 3 * face), load(faces, at, 3 * face + 1)), gamma)
+        outflow = add_scaled(outflow, load(faces, at, 3 * face + 2), through)
+
+    step = zero - dt
+    if len(rates):
+        step = step / load(rates, at, 0)
+    new = add_scaled(load_row(state, at, 0), step, outflow)
+    if weight != like(weight, 1.0):
+        first = load_row(start, at, 0)
+        new = add_scaled(first, weight, _minus(_as_primitive(new), _as_primitive(first)))
+    store_row(result, at, 0, new)
+    primitive = _decoded(new, gamma)
+    return where(admissible(primitive), primitive.density, like(zero, -1.0)), primitive.pressure
+
+
+@formula
+def add_scaled(total: tuple[Value, ...], factor: Value, row: tuple[Value, ...]) -> tuple[Value, Value, Value, Value]:
+    return total[0] + factor * row[0], total[1] + factor * row[1], total[2] + factor * row[2], total[3] + factor * row[3]
+
+
+@formula
+def wave_rate_at(at: At, state: Array, faces: Array, edges: Array, boundary: Array, gamma: Value) -> Value:
+    center = _decoded(load_row(state, at, 0), gamma)
+    total = like(center.density, 0.0)
+    on_boundary = any_lane(load(faces, at, INTERIOR) == total)
+    for face in range(3):
+        normal = Vector(load(faces, at, 3 * face), load(faces, at, 3 * face + 1))
+        speed = wave_speed(center, normal, gamma)
+        if on_boundary:
+            ghost = _beyond(center, center, edges, boundary, at, face, gamma)
+            speed = maximum(speed, wave_speed(ghost, normal, gamma))
+        total = total + speed * load(faces, at, 3 * face + 2)
+    return like(total, 0.5) * total

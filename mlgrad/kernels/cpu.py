@@ -1,0 +1,100 @@
+"""The Numba engine."""
+
+import math
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from mlgrad.kernels.access import WIDTH
+from mlgrad.kernels.cpu_kernels import reconstruct_kernel, update_kernel, wave_rate_kernel
+from mlgrad.kernels.networks import pack_network
+from mlgrad.kernels.tables import Tables, boundary_rows, build_tables, pack_state, pack_table, tile_schedule
+from mlgrad.physics.fluxes import FLUXES
+from mlgrad.physics.limiters import LIMITERS
+from mlgrad.solver.engine import Tally
+from mlgrad.solver.simulator import Simulator
+
+CELLS_PER_THREAD = 1000  # with fewer, waking a thread costs more than it saves
+TILE_CELLS = 32768
+
+
+class NumbaEngine:
+    """An `Engine` on the CPU. Its results do not depend on the number of threads."""
+
+    name = "numba"
+
+    def __init__(self, simulator: Simulator, threads: int | None) -> None:
+        self._cells, self._gamma = len(simulator.geometry.area), simulator.gamma
+        self._conditions = simulator.conditions
+        self._example = simulator.geometry.area.new_empty(0)
+        tables = build_tables(simulator)
+        self._tables = Tables(*(table.numpy() for table in tables))
+        self._tiles = tile_schedule(tables.neighbours, TILE_CELLS // WIDTH)
+        correct, parameters, features = pack_network(simulator)
+        self._parameters, self._features = parameters.numpy(), features.numpy()
+
+        available = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+        threads = max(1, min(threads or available, available, self._cells // CELLS_PER_THREAD))
+        self._reconstruct = reconstruct_kernel(LIMITERS[simulator.scheme.limiter], correct, threads > 1)
+        self._update = update_kernel(FLUXES[str(simulator.scheme.flux)], threads > 1)
+        self._wave_rates = wave_rate_kernel(threads > 1)
+
+        packs = len(tables.faces)
+        self._totals = self._zeros(threads, 2, WIDTH)
+        self._face_states = self._zeros(packs, 3, WIDTH, 4)
+        self._rates, self._absent = self._zeros(packs, 1, WIDTH), self._zeros(0, 1, WIDTH)
+        self._results = [self._zeros(packs, 1, WIDTH, 4) for _ in range(3)]
+
+    def load(self, conserved: Tensor) -> np.ndarray:
+        return pack_state(conserved.to(self._example)).numpy()
+
+    def view(self, field: np.ndarray) -> Tensor:
+        values = field.reshape(-1, 4)[: self._cells].T if field.ndim == 4 else field.reshape(-1)[: self._cells]
+        return torch.from_numpy(values)
+
+    def stage(
+        self,
+        state: np.ndarray,
+        start: np.ndarray,
+        weight: float,
+        dt: float,
+        time: float,
+        rates: np.ndarray | None,
+        first_order: Tensor | None,
+    ) -> tuple[np.ndarray, Tally]:
+        for result in self._results:
+            if result is not state and result is not start:
+                break
+        slopes, faces, neighbours, twins, edges, _ = self._tables
+        totals, face_states, boundary, gamma = self._totals, self._face_states, self._boundary(time), self._gamma
+        forced = self._absent if first_order is None else pack_table(first_order.to(self._example)[None]).numpy()
+        local = self._absent if rates is None else rates
+        min_density, min_pressure, fallback_cells = math.inf, math.inf, 0
+        for tile, ready in self._tiles:
+            fallback_cells += self._reconstruct(
+                tile, totals, state, face_states, forced,
+                slopes, neighbours, edges, boundary, self._parameters, self._features, gamma,
+            )  # fmt: skip
+            density, pressure = self._update(
+                ready, totals, state, start, result, face_states, local, faces, twins, edges, boundary, weight, dt, gamma
+            )
+            min_density, min_pressure = min(min_density, density), min(min_pressure, pressure)
+        return result, Tally(min_density, min_pressure, fallback_cells)
+
+    def wave_rates(self, state: np.ndarray, time: float) -> tuple[np.ndarray, float]:
+        faces, edges, boundary = self._tables.faces, self._tables.edges, self._boundary(time)
+        return self._rates, self._wave_rates(self._totals, state, self._rates, faces, edges, boundary, self._gamma)
+
+    def face_states(self, state: np.ndarray, time: float) -> Tensor:
+        self.stage(state, state, 1.0, 0.0, time, None, None)
+        return torch.tensor(self._face_states).permute(3, 1, 0, 2).flatten(2)[..., : self._cells]
+
+    def _boundary(self, time: float) -> np.ndarray:
+        if self._conditions.varies_in_time:
+            return boundary_rows(self._conditions.at(time), self._example).numpy()
+        return self._tables.boundary  # type: ignore[return-value]
+
+    def _zeros(self, *shape: int) -> np.ndarray:
+        return self._example.new_zeros(shape).numpy()  # PyTorch aligns to a cache line; NumPy does not

@@ -1,0 +1,1 @@
+"""The networks that give alpha, and the weights that ship."""

@@ -1,0 +1,100 @@
+"""Weights files: safetensors, with the network's kind, its scheme and the training config in the header."""
+
+import json
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import nn
+
+from mlgrad.errors import InputError
+from mlgrad.files import atomic_path
+from mlgrad.models.constant import ConstantAlpha
+from mlgrad.models.deeponet import DeepONet
+from mlgrad.models.equivariant import Equivariant
+from mlgrad.solver.settings import Scheme
+
+FORMAT_VERSION = 1
+SHIPPED = Path(__file__).parent / "shipped"
+BUILT_IN: dict[type[nn.Module], str] = {Equivariant: "equivariant", DeepONet: "deeponet", ConstantAlpha: "constant"}
+
+
+class Weights(NamedTuple):
+    network: nn.Module
+    scheme: Scheme
+    config: dict[str, Any]
+
+
+def shipped_weights() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.safetensors"))
+
+
+def save_weights(path: str | Path, network: nn.Module, scheme: Scheme, config: dict[str, Any] | None = None) -> None:
+    kind = type(network)
+    stored = asdict(replace(scheme, flux="rusanov")) | {"flux": None} if callable(scheme.flux) else asdict(scheme)
+    header = {
+        "format_version": FORMAT_VERSION,
+        "network": BUILT_IN.get(kind, f"{kind.__module__}.{kind.__qualname__}"),
+        "scheme": stored,
+        "config": config or {},
+    }
+    tensors = {name: x.detach().to("cpu", copy=True).contiguous() for name, x in network.state_dict().items()}
+    with atomic_path(path) as scratch:
+        # One key, because safetensors writes several in no fixed order.
+        scratch.write_bytes(save(tensors, {"mlgrad": json.dumps(header, default=str)}))
+
+
+def load_weights(source: str | Path, network: nn.Module | None = None, *, flux: Any = None) -> Weights:
+    """Read shipped weights by name, or a file.
+
+    Loading runs no code, so weights of your own class need an instance of it as `network`, and weights trained with
+    your own flux function need that as `flux`. A built-in network is always built from the file alone.
+    """
+    path = SHIPPED / f"{source}.safetensors" if source in shipped_weights() else Path(source).expanduser()
+    if not path.is_file():
+        raise InputError(
+            f"the weights file {source} does not exist; give a file's path or one of: "
+            f"{', '.join(['none', *shipped_weights()])}"
+        )
+    try:
+        with safe_open(path, "pt") as file:
+            header = json.loads((file.metadata() or {})["mlgrad"])
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        if header["format_version"] > FORMAT_VERSION:
+            raise InputError(f"it has format version {header['format_version']}; upgrade mlgrad")
+        if not all(x.isfinite().all() for x in tensors.values()):
+            raise InputError("it holds values that are not finite")
+        if header["scheme"]["flux"] is None and flux is None:
+            raise InputError("it was trained with a flux function of your own; pass that to load_weights as `flux`")
+        scheme = Scheme(**header["scheme"] | {"flux": header["scheme"]["flux"] or flux})
+        network = _build(header["network"], tensors, network)
+        if any(x.dtype == torch.float64 for x in tensors.values()):
+            network.double()
+        network.load_state_dict(tensors)
+        return Weights(network, scheme, header["config"])
+    except InputError as error:
+        raise InputError(f"the weights file {source} cannot be used: {error}") from None
+    except (SafetensorError, OSError, KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"the weights file {source} is damaged, or does not hold this network's mlgrad weights "
+            f"({' '.join(str(error).split())[:200]}); use a weights.safetensors that `mlgrad train` wrote"
+        ) from None
+
+
+def _build(kind: str, tensors: dict[str, torch.Tensor], given: nn.Module | None) -> nn.Module:
+    # Initial values are thrown away, so drawing them must not move the caller's random numbers.
+    with torch.random.fork_rng(devices=[]):
+        if kind == "equivariant":
+            return Equivariant(len(tensors["hidden.bias"]))
+        for built_in, name in BUILT_IN.items():
+            if name == kind:
+                return built_in()
+    if given is None:
+        raise InputError(
+            f"it holds your own network, {kind}, and loading runs no code; name the class with +model._target_={kind}, "
+            "or pass an instance to load_weights"
+        )
+    return given

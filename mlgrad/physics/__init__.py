@@ -1,0 +1,1 @@
+"""Pointwise formulas, written once and run by every engine."""

@@ -1,0 +1,50 @@
+"""Slope limiters. Each gives the factor on one variable's gradient in one cell.
+
+The arguments are the unlimited increments from the centroid to the three faces, the room below (<= 0) and above (>= 0)
+the cell's value among its neighbours, and Venkatakrishnan's threshold (K sqrt(area))^3.
+"""
+
+from collections.abc import Callable
+
+from mlgrad.physics.pointwise import TINY, Triple, Value, formula, like, maximum, minimum, where
+
+Limiter = Callable[[Triple, Value, Value, Value], Value]
+
+
+@formula
+def _venkatakrishnan_face(b: Value, below: Value, above: Value, epsilon: Value) -> Value:
+    """(a^2 + 2ab + epsilon) / (a^2 + 2b^2 + ab + epsilon), where a is the room on the side that b points to."""
+    a = where(b > like(b, 0.0), above, below)
+    common = a * (a + b) + epsilon
+    return (common + a * b) / (common + (b + b) * b)
+
+
+@formula
+def limiter_venkatakrishnan(increments: Triple, below: Value, above: Value, threshold: Value) -> Value:
+    """Venkatakrishnan (1995)."""
+    epsilon = threshold + like(above, TINY * TINY)
+    first = _venkatakrishnan_face(increments[0], below, above, epsilon)
+    second = _venkatakrishnan_face(increments[1], below, above, epsilon)
+    third = _venkatakrishnan_face(increments[2], below, above, epsilon)
+    return minimum(minimum(first, second), third)
+
+
+@formula
+def limiter_barth_jespersen(increments: Triple, below: Value, above: Value, threshold: Value) -> Value:
+    """Barth and Jespersen (1989). The increments sum to zero, so the largest is >= 0 and the least <= 0."""
+    tiny = like(above, TINY)
+    rise = maximum(maximum(increments[0], increments[1]), increments[2])
+    fall = minimum(minimum(increments[0], increments[1]), increments[2])
+    return minimum(minimum((above + tiny) / (rise + tiny), (below - tiny) / (fall - tiny)), like(above, 1.0))
+
+
+@formula
+def limiter_none(increments: Triple, below: Value, above: Value, threshold: Value) -> Value:
+    return like(above, 1.0)
+
+
+LIMITERS: dict[str, Limiter] = {
+    "venkatakrishnan": limiter_venkatakrishnan,
+    "barth_jespersen": limiter_barth_jespersen,
+    "none": limiter_none,
+}

@@ -1,0 +1,59 @@
+"""What a shared formula may use beyond arithmetic, comparisons, `abs`, `&` and `|`.
+
+A formula sees tensors in the PyTorch simulator, SIMD vectors in the CPU kernels and scalars on a GPU. The bodies here
+are the PyTorch ones; `mlgrad.kernels` gives each function its compiled meaning.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import torch
+
+Value: TypeAlias = Any
+Triple: TypeAlias = tuple[Value, Value, Value]  # one value for each face of a cell
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+FORMULAS: list[Callable[..., Any]] = []
+
+# Guards 0/0. Its square is still a normal float32, and it is far below any difference that matters.
+TINY = 1e-15
+
+
+class Vector(NamedTuple):
+    x: Value
+    y: Value
+
+
+def formula(function: Function) -> Function:
+    """Mark a function as one that the kernels may call."""
+    FORMULAS.append(function)
+    return function
+
+
+def like(example: Value, number: float) -> Value:
+    """`number` in the precision of `example`: in compiled scalar code a bare literal widens float32 to float64."""
+    return number
+
+
+def sqrt(value: Value) -> Value:
+    return torch.sqrt(value)
+
+
+def maximum(first: Value, second: Value) -> Value:
+    """The larger of the two; only `second` may be a constant."""
+    return first.clamp(min=second) if isinstance(second, float | int) else torch.maximum(first, second)
+
+
+def minimum(first: Value, second: Value) -> Value:
+    """The smaller of the two; only `second` may be a constant."""
+    return first.clamp(max=second) if isinstance(second, float | int) else torch.minimum(first, second)
+
+
+def where(condition: Value, if_true: Value, if_false: Value) -> Value:
+    return torch.where(condition, if_true, if_false)
+
+
+@formula
+def to_frame(x: Value, y: Value, axis: Vector) -> Vector:
+    """The components of (x, y) along the unit vector `axis` and across it, to its left."""
+    return Vector(x * axis.x + y * axis.y, y * axis.x - x * axis.y)

@@ -1,0 +1,170 @@
+"""Running a case, on whichever engine."""
+
+import copy
+import time as clock
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mlgrad.cases.case import Case
+from mlgrad.errors import InputError, require_choice, require_count
+from mlgrad.kernels.selection import build_engine
+from mlgrad.physics.gas import Primitive, admissible, to_primitive
+from mlgrad.solver.engine import TorchEngine
+from mlgrad.solver.marching import Marcher, Progress
+from mlgrad.solver.settings import Scheme, Time
+from mlgrad.solver.simulator import Simulator
+
+DTYPES = {32: torch.float32, 64: torch.float64}
+WORTH_COMPILING = 1e8  # cell-steps: about as long in eager PyTorch as compiling takes
+
+
+class Simulation:
+    """A run that keeps density and pressure positive, with no gradients.
+
+    `scheme` and `time` default to the case's own, and `initial` (conserved, [4, N]) replaces its initial state. The
+    network is copied, so later training does not change the run. After an error or an interrupt the simulation still
+    holds its last good state.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        scheme: Scheme | None = None,
+        network: nn.Module | None = None,
+        time: Time | None = None,
+        *,
+        engine: str = "auto",
+        precision: int = 32,
+        threads: int | None = None,
+        initial: Tensor | None = None,
+    ) -> None:
+        require_choice("precision", precision, DTYPES)
+        if threads is not None:
+            require_count("threads", threads)
+        self.case, self.scheme, self.settings = case, scheme or case.scheme, time or case.time
+        self.seconds = 0.0  # spent stepping, without compiling
+        self._dtype = DTYPES[precision]
+        start = self._checked(case.initial_conserved() if initial is None else initial)
+        co = self.settings.co
+        constant_step = None if co is None else co * float(case.mesh.areas.min()) ** 0.5
+
+        def simulator_on(device: str) -> Simulator:
+            own = None if network is None else copy.deepcopy(network).to(device, self._dtype).eval().requires_grad_(False)
+            return Simulator(
+                case.mesh, self.scheme, own, case.boundaries, gamma=case.gamma, dtype=self._dtype, device=device
+            )
+
+        self._engine = build_engine(engine, self.scheme, network, threads, simulator_on)
+        self.engine = self._engine.name
+        density, _, _, pressure = to_primitive(start, case.gamma).amin(1).tolist()
+        progress = Progress(start, min_density=density, min_pressure=pressure)
+        self._marcher = Marcher(self._engine, case.mesh, self.settings, constant_step, case.gamma, progress)
+        self._warm_up(constant_step)
+
+    def advance(self, steps: int | None = None, until: float | None = None, *, exactly: bool = False) -> None:
+        """Go on by at most `steps`, to the first step at or past the time `until`, or to the end.
+
+        Pausing never changes the result, unless `exactly` asks for a step to be cut short so that it lands on `until`.
+        """
+        started = clock.perf_counter()
+        try:
+            self._marcher.advance(steps, until, exactly)
+        finally:
+            self.seconds += clock.perf_counter() - started
+
+    @property
+    def conserved(self) -> Tensor:
+        return self._engine.view(self._marcher.now.state).to("cpu", copy=True, memory_format=torch.contiguous_format)
+
+    @property
+    def primitives(self) -> Tensor:
+        return to_primitive(self.conserved, self.case.gamma)
+
+    @property
+    def time(self) -> float:
+        """In a steady run, the sum of the smallest local steps."""
+        return self._marcher.now.time
+
+    @property
+    def step(self) -> int:
+        return self._marcher.now.step
+
+    @property
+    def min_density(self) -> float:
+        """The least in any cell at any stage so far."""
+        return self._marcher.now.min_density
+
+    @property
+    def min_pressure(self) -> float:
+        return self._marcher.now.min_pressure
+
+    @property
+    def fallback_cells(self) -> int:
+        """How often a cell took a stage at first order."""
+        return self._marcher.now.fallback_cells
+
+    @property
+    def shortened_steps(self) -> int:
+        return self._marcher.now.shortened_steps
+
+    @property
+    def residuals(self) -> list[float]:
+        """For each step of a steady run, the root mean square of d(density)/dt."""
+        return self._marcher.residuals.values[: self.step]
+
+    @property
+    def stop_reason(self) -> str | None:
+        """One of end, steps, converged and stalled; None while the run can go on."""
+        return self._marcher.stop_reason()
+
+    @property
+    def done(self) -> bool:
+        return self.stop_reason is not None
+
+    def face_states(self) -> Tensor:
+        """The reconstructed primitives [4, 3, N]."""
+        return self._engine.face_states(self._marcher.now.state, self.time).cpu()
+
+    def progress(self) -> Progress:
+        return self._marcher.progress()
+
+    def restore(self, progress: Progress) -> None:
+        self._checked(progress.conserved)
+        self._marcher.restore(progress)
+
+    def _checked(self, conserved: Tensor) -> Tensor:
+        mesh = self.case.mesh
+        if conserved.shape != (4, mesh.cells):
+            raise InputError(f"the state must have the shape [4, {mesh.cells}], not {list(conserved.shape)}")
+        conserved = conserved.detach().to("cpu", self._dtype)
+        primitive = to_primitive(conserved, self.case.gamma)
+        good = admissible(Primitive(*primitive))
+        if not good.all():
+            cell = int(good.byte().argmin())
+            x, y = mesh.centroids[cell]
+            raise InputError(
+                f"the state in cell {cell} at ({x:.6g}, {y:.6g}) is {primitive[:, cell].tolist()} in {self._dtype}: it "
+                "must be finite, with positive density and pressure. If round-off spoiled it, use precision=64"
+            )
+        return conserved
+
+    def _warm_up(self, constant_step: float | None) -> None:
+        """Compile now, so that `seconds` counts stepping alone."""
+        engine, state, settings = self._engine, self._marcher.now.state, self.settings
+        dt = constant_step or (settings.cfl or 1) / engine.wave_rates(state, 0.0)[1]
+        if isinstance(engine, TorchEngine):
+            engine.simulator.alpha(state)  # checks a user's network
+            steps = min(settings.steps or float("inf"), settings.end / dt if settings.end else 1e4)
+            engine.simulator.compiled = steps * self.case.mesh.cells > WORTH_COMPILING
+        engine.stage(state, state, 1.0, 0.0, 0.0, None, None)
+
+
+def simulate(
+    case: Case, scheme: Scheme | None = None, network: nn.Module | None = None, time: Time | None = None, **options: Any
+) -> Simulation:
+    """Run a `Simulation` with these arguments to its end."""
+    simulation = Simulation(case, scheme, network, time, **options)
+    simulation.advance()
+    return simulation

@@ -1,0 +1,1 @@
+"""The differentiable PyTorch simulator, and the time marching that every engine shares."""

@@ -1,0 +1,88 @@
+"""What the time marching asks of an engine, and the engine that PyTorch gives."""
+
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import torch
+from torch import Tensor
+
+from mlgrad.physics.gas import Primitive, admissible, to_primitive
+from mlgrad.solver import stages
+from mlgrad.solver.simulator import Simulator
+
+Field: TypeAlias = Any  # values per cell, in the engine's own layout
+
+
+class Tally(NamedTuple):
+    """What a stage saw. `min_density` is negative if any new state is inadmissible, for whatever reason."""
+
+    min_density: float
+    min_pressure: float
+    fallback_cells: int
+
+
+class Engine(Protocol):
+    name: str
+
+    def load(self, conserved: Tensor) -> Field:
+        """A copy of the state [4, N]."""
+
+    def view(self, field: Field) -> Tensor:
+        """A state as [4, N], or rates as [N]. The next stage may overwrite it."""
+
+    def stage(
+        self,
+        state: Field,
+        start: Field,
+        weight: float,
+        dt: float,
+        time: float,
+        rates: Field | None,
+        first_order: Tensor | None,
+    ) -> tuple[Field, Tally]:
+        """`Simulator.stage`. With `rates`, each cell steps by dt / its rate. It leaves `state` and `start` intact."""
+
+    def wave_rates(self, state: Field, time: float) -> tuple[Field, float]:
+        """`stages.wave_rates`, and the largest of them."""
+
+    def face_states(self, state: Field, time: float) -> Tensor:
+        """The reconstructed primitives [4, 3, N]."""
+
+
+class TorchEngine:
+    name = "torch"
+
+    def __init__(self, simulator: Simulator) -> None:
+        self.simulator = simulator
+
+    def load(self, conserved: Tensor) -> Tensor:
+        return conserved.detach().to(self.simulator.geometry.area, copy=True).contiguous()
+
+    def view(self, field: Tensor) -> Tensor:
+        return field
+
+    @torch.no_grad()
+    def stage(
+        self,
+        state: Tensor,
+        start: Tensor,
+        weight: float,
+        dt: float,
+        time: float,
+        rates: Tensor | None,
+        first_order: Tensor | None,
+    ) -> tuple[Tensor, Tally]:
+        new, fallback = self.simulator.stage(state, start, weight, dt if rates is None else dt / rates, time, first_order)
+        primitive = Primitive(*to_primitive(new, self.simulator.gamma))
+        density = torch.where(admissible(primitive), primitive.density, -1.0)
+        return new, Tally(float(density.min()), float(primitive.pressure.min()), int(fallback.sum()))
+
+    @torch.no_grad()
+    def wave_rates(self, state: Tensor, time: float) -> tuple[Tensor, float]:
+        simulator = self.simulator
+        primitive, boundary = to_primitive(state, simulator.gamma), simulator.conditions.at(time)
+        rates = stages.wave_rates(primitive, simulator.geometry.twin, boundary, simulator.coefficients, simulator.gamma)
+        return rates, float(rates.max())
+
+    @torch.no_grad()
+    def face_states(self, state: Tensor, time: float) -> Tensor:
+        return self.simulator.reconstruct(state, self.simulator.conditions.at(time))[0]

@@ -1,0 +1,92 @@
+"""What the user chooses about a run: the scheme, the time stepping and the boundary conditions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mlgrad.errors import InputError, require_choice, require_count, require_number
+
+GRADIENTS = ("lsq", "gg")
+LIMITERS = ("venkatakrishnan", "barth_jespersen", "none")
+FLUXES = ("rusanov", "hllc")
+KINDS_WITH_STATE = ("supersonic_inflow", "subsonic_inflow", "subsonic_outflow", "farfield")
+BOUNDARY_KINDS = (*KINDS_WITH_STATE, "supersonic_outflow", "slip_wall")
+
+# Shu and Osher's form: each stage takes an Euler step at `time + offset * dt` from the stage before, and blends it
+# with the step's first state. Each entry is (weight of the Euler step, offset).
+INTEGRATORS = {
+    "euler": ((1.0, 0.0),),
+    "ssprk2": ((1.0, 0.0), (1 / 2, 1.0)),
+    "ssprk3": ((1.0, 0.0), (1 / 4, 1.0), (2 / 3, 0.5)),
+}
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """The spatial scheme. `k` is Venkatakrishnan's constant; `flux` may be a function like `flux_rusanov`."""
+
+    gradient: str = "lsq"
+    limiter: str = "venkatakrishnan"
+    flux: str | Callable[..., Any] = "rusanov"
+    k: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_choice("scheme.gradient", self.gradient, GRADIENTS)
+        require_choice("scheme.limiter", self.limiter, LIMITERS)
+        if not callable(self.flux):
+            require_choice("scheme.flux", self.flux, FLUXES)
+        require_number("scheme.k", self.k, least=0)
+
+
+@dataclass(frozen=True)
+class Time:
+    """How to step and when to stop.
+
+    The step is `co` * min(sqrt(area)), or adapts to `cfl` * min(2 area / sum(wave speed * face length)). The run stops
+    at `end` or after `steps` in all, whichever comes first. A `steady` run gives each cell its own step, and stops when
+    the residual has fallen to `tolerance` times its peak or has stalled.
+    """
+
+    integrator: str = "euler"
+    co: float | None = None
+    cfl: float | None = None
+    end: float | None = None
+    steps: int | None = None
+    steady: bool = False
+    tolerance: float = 1e-5
+
+    def __post_init__(self) -> None:
+        require_choice("time.integrator", self.integrator, INTEGRATORS)
+        require_choice("time.steady", self.steady, (True, False))
+        for key in ("co", "cfl", "end"):
+            if getattr(self, key) is not None:
+                require_number(f"time.{key}", getattr(self, key), above=0)
+        require_number("time.tolerance", self.tolerance, above=0)
+        if self.steps is not None:
+            require_count("time.steps", self.steps, least=0)
+        if (self.co is None) == (self.cfl is None):
+            raise InputError("give exactly one of time.co (a constant step) and time.cfl (an adaptive one)")
+        if self.steady and self.cfl is None:
+            raise InputError("time.steady=true takes local steps, so it needs time.cfl in place of time.co")
+        if self.steady and self.end is not None:
+            raise InputError("a steady run has no time.end; cap it with time.steps, or set time.steady=false")
+        if not self.steady and self.end is None and self.steps is None:
+            raise InputError("the run would never stop: give time.end, time.steps or time.steady=true")
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """The condition on one group of faces.
+
+    `state` is the prescribed (density, u, v, pressure): four numbers, a tensor, or a function of the faces' midpoints
+    and the time, f(x [B], y [B], t) -> [4, B]. With `varies_in_time=False` the function is called only once.
+    """
+
+    kind: str
+    state: Any = None
+    varies_in_time: bool = True
+
+    def __post_init__(self) -> None:
+        require_choice("boundary kind", self.kind, BOUNDARY_KINDS)
+        if self.state is None and self.kind in KINDS_WITH_STATE:
+            raise InputError(f"a {self.kind} boundary needs a state [density, u, v, pressure]")

@@ -1,0 +1,138 @@
+"""The differentiable finite volume step."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mlgrad.errors import InputError, require_choice, require_number
+from mlgrad.mesh.geometry import gradient_weights, stencil_geometry
+from mlgrad.mesh.mesh import Mesh
+from mlgrad.physics.fluxes import FLUXES
+from mlgrad.physics.gas import to_primitive
+from mlgrad.physics.limiters import LIMITERS
+from mlgrad.solver import stages
+from mlgrad.solver.boundaries import BoundaryConditions, BoundaryFaces
+from mlgrad.solver.compiling import compiled_stage
+from mlgrad.solver.settings import INTEGRATORS, Boundary, Scheme
+from mlgrad.solver.stencil import Stencil, stencil_shape
+
+
+class Simulator:
+    """Steps conserved states [..., 4, N] on one mesh, with no copy to the host.
+
+    Gradients flow to the state, the network, the boundary states and the node positions `points` [P, 2]. A cell whose
+    face states would be inadmissible falls back to first order. The further guards of a `Simulation` have to look at
+    the result, so they are not here.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        scheme: Scheme | None = None,
+        network: nn.Module | None = None,
+        boundaries: Mapping[str, Boundary] | None = None,
+        *,
+        gamma: float = 1.4,
+        points: Tensor | None = None,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | str = "cpu",
+        compiled: bool = False,
+    ) -> None:
+        require_number("gamma", gamma, above=1)
+        self.scheme = scheme = scheme or Scheme()
+        self.network, self.gamma, self.compiled = network, float(gamma), compiled
+        exact = stencil_geometry(mesh, points)
+        self.geometry = exact.to(dtype, device)
+        self.conditions = BoundaryConditions(mesh, boundaries or {}, exact, points, dtype, device)
+        self.coefficients = stages.Coefficients(*(x.to(device, dtype) for x in stages.scheme_coefficients(exact, scheme)))
+        self._smallest_size = float(exact.area.detach().min().sqrt())
+        self._limiter = LIMITERS[scheme.limiter]
+        self._flux = scheme.flux if callable(scheme.flux) else FLUXES[scheme.flux]
+
+    def constant_step(self, co: float) -> float:
+        return co * self._smallest_size
+
+    def step(self, conserved: Tensor, dt: float | Tensor, time: float = 0.0, integrator: str = "euler") -> Tensor:
+        """The state after `dt`, which may be a tensor that broadcasts to [..., 1, N]."""
+        require_choice("integrator", integrator, INTEGRATORS)
+        if self.conditions.varies_in_time and isinstance(dt, Tensor) and dt.numel() > 1:
+            raise InputError("boundary states that vary in time need one dt for the whole batch")
+        state = conserved
+        for weight, offset in INTEGRATORS[integrator]:
+            stage_time = time + offset * float(dt) if self.conditions.varies_in_time else time
+            state, _ = self.stage(state, conserved, weight, dt, stage_time)
+        return state
+
+    def stage(
+        self,
+        state: Tensor,
+        start: Tensor,
+        weight: float,
+        dt: float | Tensor,
+        time: float,
+        first_order: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """One entry of INTEGRATORS, and which cells [..., N] it took at first order."""
+        boundary = self.conditions.at(time)
+        faces, fallback = self.reconstruct(state, boundary, first_order)
+        rate = self._run(
+            stages.rate_of_change, faces, self.geometry.twin, boundary, self.coefficients, self._flux, self.gamma
+        )
+        stepped = torch.addcmul(state, rate, dt) if isinstance(dt, Tensor) else state.add(rate, alpha=dt)
+        return (stepped if weight == 1 else torch.lerp(start, stepped, weight)), fallback
+
+    def reconstruct(
+        self, conserved: Tensor, boundary: BoundaryFaces | None, first_order: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        primitive, differences = self._differences(conserved, boundary)
+        corrected = None
+        if self.network is not None:
+            stencil = Stencil(primitive, differences, self.geometry.to_neighbour, self.shape, self.gamma)
+            corrected = self._run(stages.learned_differences, self.network, stencil, self.coefficients.strength)
+        return self._run(
+            stages.reconstruct, primitive, differences, corrected, self.coefficients, self._limiter, first_order
+        )
+
+    def alpha(self, conserved: Tensor, time: float = 0.0) -> Tensor:
+        """The alpha [..., 4, 3, N] that a step from this state uses."""
+        primitive, differences = self._differences(conserved, self.conditions.at(time))
+        if self.network is None:
+            return torch.zeros_like(differences)
+        stencil = Stencil(primitive, differences, self.geometry.to_neighbour, self.shape, self.gamma)
+        alpha = self.network(stencil)
+        if not isinstance(alpha, Tensor) or alpha.shape != differences.shape:
+            found = list(alpha.shape) if isinstance(alpha, Tensor) else type(alpha).__name__
+            raise InputError(
+                f"{type(self.network).__name__} must return alpha with the shape of stencil.differences, "
+                f"{list(differences.shape)}, not {found}"
+            )
+        return alpha * self.geometry.interior
+
+    def gradient(self, values: Tensor) -> Tensor:
+        """The plain least-squares gradient [..., V, 2, N] of values [..., V, N]; nothing changes across a boundary."""
+        differences = stages.neighbour_differences(values, self.geometry.twin, None, self.gamma)
+        return (self._least_squares * differences.unsqueeze(-3)).sum(-2)
+
+    @cached_property
+    def shape(self) -> Tensor:
+        return stencil_shape(self.geometry.to_neighbour)
+
+    @cached_property
+    def _least_squares(self) -> Tensor:
+        return gradient_weights(self.geometry, "lsq")
+
+    def _differences(self, conserved: Tensor, boundary: BoundaryFaces | None) -> tuple[Tensor, Tensor]:
+        area = self.geometry.area
+        if conserved.shape[-2:] != (4, len(area)) or conserved.dtype != area.dtype:
+            raise InputError(
+                f"the state must be a {area.dtype} tensor [..., 4, {len(area)}], "
+                f"not {conserved.dtype} {list(conserved.shape)}"
+            )
+        primitive = self._run(to_primitive, conserved, self.gamma)
+        return primitive, self._run(stages.neighbour_differences, primitive, self.geometry.twin, boundary, self.gamma)
+
+    def _run(self, stage: Callable[..., Any], *arguments: Any) -> Any:
+        return (compiled_stage(stage) if self.compiled else stage)(*arguments)
