@@ -1,0 +1,9 @@
+seed: 0  # of the initial conditions
+reference:  # the fine run to learn from
+  splits: 1  # each split makes four cells of one, and two substeps of one
+  gradient: null  # null takes scheme.gradient
+  limiter: venkatakrishnan
+  flux: rusanov
+  k: 0.0
+  integrator: null  # null takes each part's own
+parts: {}  # name -> part; docs/training.md lists a part's keys

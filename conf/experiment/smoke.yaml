@@ -1,0 +1,7 @@
+# @package _global_
+# A few seconds of training, to check an installation.
+defaults:
+  - override /data: smoke
+
+batch: {rollout: 2}
+trainer: {max_epochs: 2, max_steps: 40, log_every_n_steps: 5, compile: false}

@@ -1,0 +1,1 @@
+name: csv  # files in the folder of the run, and nothing else

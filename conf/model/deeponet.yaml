@@ -1,0 +1,1 @@
+_target_: mlgrad.models.deeponet.DeepONet

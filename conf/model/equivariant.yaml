@@ -1,0 +1,2 @@
+_target_: mlgrad.models.equivariant.Equivariant
+width: 8

@@ -1,0 +1,5 @@
+name: adam
+lr: 5.0e-3
+schedule: one_cycle  # one_cycle or exponential
+decay: 0.9  # per epoch, for the exponential schedule
+clip: 1.0  # the largest gradient norm, or null

@@ -1,0 +1,78 @@
+"""Single trajectories at a constant time step: where they start, their reference, and a coarse run's error."""
+
+import zlib
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mlgrad.cases.case import Case, uniform
+from mlgrad.data import initial
+from mlgrad.data.settings import Part
+from mlgrad.mesh.generate import rectangle_mesh
+from mlgrad.physics.gas import to_conserved, to_primitive
+from mlgrad.simulation import Simulation
+from mlgrad.solver.settings import Scheme, Time
+
+
+def part_case(name: str, part: Part) -> Case:
+    """The mesh, boundaries and gas of a part. Each trajectory brings its own initial state."""
+    if part.case is not None:
+        return part.case
+    return Case(name, rectangle_mesh(part.mesh, periodic=(True, True)), uniform((1, 0, 0, 1)))
+
+
+def initial_states(name: str, part: Part, case: Case, split: str, seed: int) -> list[Tensor]:
+    """Conserved variables [4, N] for each trajectory of "train" or "validation". Adding one changes no other."""
+    low, high = case.mesh.points.min(axis=0), case.mesh.points.max(axis=0)
+    x, y = ((case.mesh.centroids - low) / (high - low)).T
+    states = []
+    for index, kind in enumerate(initial.KINDS):
+        for number in range(getattr(part, split).get(kind, 0)):
+            random = initial.seeded(seed, zlib.crc32(f"{name}/{split}".encode()), index, number)
+            if kind in initial.PAPER_KINDS:
+                primitives = initial.PAPER_KINDS[kind](x, y, random, part.amplitude)
+            elif kind in initial.MILD_KINDS:
+                primitives = initial.MILD_KINDS[kind](x, y, random, part.strength)
+            else:
+                primitives = to_primitive(case.initial_conserved(), case.gamma).numpy()
+                if kind == "perturbed":
+                    primitives = initial.perturb(primitives, x, y, random, part.strength)
+            states.append(to_conserved(torch.from_numpy(np.ascontiguousarray(primitives)), case.gamma).float())
+    return states
+
+
+def time_step(part: Part, case: Case, conserved: Tensor) -> float:
+    mesh = case.mesh
+    if part.co is not None:
+        return part.co * float(np.sqrt(mesh.areas.min()))
+    assert part.cfl is not None
+    density, u, v, pressure = to_primitive(conserved.double(), case.gamma).numpy()
+    # The fastest wave anywhere, since in time it may reach the smallest cell.
+    speed = (np.hypot(u, v) + np.sqrt(case.gamma * pressure / density)).max()
+    corners = mesh.points[mesh.triangles]
+    perimeters = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).sum(axis=1)
+    return part.cfl * float((2 * mesh.areas / perimeters).min() / speed)
+
+
+def start_run(
+    case: Case, scheme: Scheme, network: nn.Module | None, integrator: str, dt: float, start: Tensor
+) -> Simulation:
+    """An open-ended run from `start` [4, N], on one thread so that whole runs can go in parallel."""
+    time = Time(integrator, co=dt / float(np.sqrt(case.mesh.areas.min())), steps=2**62)
+    return Simulation(case, scheme, network, time, threads=1, initial=start)
+
+
+def states_at(run: Simulation, dt: float, steps: Sequence[int]) -> Iterator[Tensor]:
+    """The run's conserved variables at each time `step * dt`, even if it had to shorten steps on the way."""
+    for step in steps:
+        run.advance(until=step * dt, exactly=True)
+        yield run.conserved
+
+
+def l1_errors(run: Simulation, dt: float, steps: Sequence[int], reference: Tensor) -> np.ndarray:
+    """The sums over cells and primitives of the distance from `reference` [F, 4, N], conserved, at `steps` [F]."""
+    states = torch.stack([state.double() for state in states_at(run, dt, steps)])
+    difference = to_primitive(states, run.case.gamma) - to_primitive(reference.double(), run.case.gamma)
+    return difference.abs().sum(dim=(1, 2)).numpy()

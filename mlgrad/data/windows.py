@@ -1,0 +1,88 @@
+"""Batches of windows. A batch depends on the seed and its update's number alone, so resuming needs no loader state."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from mlgrad.data.generate import StoredPart
+from mlgrad.data.initial import seeded
+from mlgrad.data.settings import Batching
+from mlgrad.errors import InputError
+
+
+class Window(NamedTuple):
+    trajectory: int
+    frame: int
+    warmup: int  # frames run with no gradient, before the rollout
+
+
+class Batch(NamedTuple):
+    part: int
+    windows: list[Window]
+    start: Tensor  # conserved [B, 4, N]
+    target: Tensor  # conserved [B, 4, N], warmup + rollout frames later
+    dt: Tensor  # [B, 1, 1]
+
+    def to(self, device: torch.device) -> "Batch":
+        start, target, dt = (values.to(device, non_blocking=True) for values in (self.start, self.target, self.dt))
+        return self._replace(start=start, target=target, dt=dt)
+
+
+class Batches(Dataset[Batch]):
+    """Update number -> this rank's share of that update's batch, all of it from one part."""
+
+    def __init__(self, parts: Sequence[StoredPart], batching: Batching, seed: int, rank: int = 0, ranks: int = 1):
+        self.files = [part.file for part in parts]
+        self.batching, self.seed, self.rank, self.ranks = batching, seed, rank, ranks
+        # The number of frames at which a window can start.
+        self.starts = [file.frames - batching.rollout for file in self.files]
+        for part, starts in zip(parts, self.starts, strict=True):
+            if part.file.trajectories and starts < 1:
+                raise InputError(
+                    f"batch.rollout={batching.rollout} is longer than the {part.file.frames - 1} frames of "
+                    f"data.parts.{part.name}; shorten it, or give that part more steps"
+                )
+        self.counts = [file.trajectories * starts for file, starts in zip(self.files, self.starts, strict=True)]
+        self.per_epoch = sum(count // batching.size for count in self.counts)
+        if not sum(self.counts) or (batching.order == "shuffled" and not self.per_epoch):
+            raise InputError(f"no part has batch.size={batching.size} training windows; add trajectories or steps")
+        weights = np.array([part.settings.weight * bool(part.file.trajectories) for part in parts])
+        self.chances = weights / weights.sum()
+        self._epoch: tuple[int, list[tuple[int, np.ndarray]]] = (-1, [])
+
+    def windows(self, update: int) -> tuple[int, list[Window]]:
+        """The part and the windows of the whole batch, over all ranks."""
+        random, size = seeded(self.seed, 0, update), self.batching.size
+        if self.batching.order == "shuffled":
+            part, numbers = self._shuffled(update // self.per_epoch)[update % self.per_epoch]
+            trajectories, frames = np.divmod(numbers, self.starts[part])
+        else:
+            part = int(random.choice(len(self.files), p=self.chances))
+            trajectories = random.integers(self.files[part].trajectories, size=size)
+            frames = (random.random(size) ** 2 * self.starts[part]).astype(int)
+        warmups = random.integers(np.minimum(self.batching.warmup + 1, self.starts[part] - frames))
+        return part, [Window(*row) for row in np.stack([trajectories, frames, warmups], axis=1).tolist()]
+
+    def __getitem__(self, update: int) -> Batch:
+        part, windows = self.windows(update)
+        file, windows = self.files[part], windows[self.rank :: self.ranks]
+        start = np.stack([file.frame(trajectory, frame) for trajectory, frame, _ in windows])
+        target = np.stack([file.frame(w.trajectory, w.frame + w.warmup + self.batching.rollout) for w in windows])
+        dt = torch.tensor([file.dt[window.trajectory] for window in windows], dtype=torch.float64)
+        return Batch(part, windows, torch.from_numpy(start), torch.from_numpy(target), dt.view(-1, 1, 1))
+
+    def _shuffled(self, epoch: int) -> list[tuple[int, np.ndarray]]:
+        """The epoch's batches. Each part leaves out the few windows that do not fill a last one."""
+        if self._epoch[0] != epoch:
+            random, size = seeded(self.seed, 1, epoch), self.batching.size
+            batches = [
+                (part, numbers)
+                for part, count in enumerate(self.counts)
+                for numbers in random.permutation(count)[: count - count % size].reshape(-1, size)
+            ]
+            self._epoch = epoch, [batches[index] for index in random.permutation(len(batches))]
+        return self._epoch[1]

@@ -1,0 +1,57 @@
+"""Checkpoints: plain data that loads with weights_only=True, written so that a kill cannot break them."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from mlgrad.errors import InputError
+from mlgrad.files import atomic_path
+
+FORMAT_VERSION = 1
+NAME = "last.ckpt"
+
+
+class AtomicCheckpoints(TorchCheckpointIO):
+    """Stamps each checkpoint with the run's config, and with `settings`: all that a resumed run must share with it."""
+
+    def __init__(self, config: dict[str, Any], settings: dict[str, Any]) -> None:
+        self.stamp = {"format_version": FORMAT_VERSION, "config": config, "settings": settings}
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None) -> None:
+        with atomic_path(path) as scratch:
+            torch.save(checkpoint | self.stamp, scratch)
+
+
+def checkpoint_path(path: str | Path) -> Path:
+    """The checkpoint itself, given it or its run's folder."""
+    return Path(path) / NAME if Path(path).is_dir() else Path(path)
+
+
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
+    path = checkpoint_path(path)
+    if not path.is_file():
+        raise InputError(f"resume: there is no {path}; give a run's {NAME}, or start again if the run left none")
+    try:
+        checkpoint = dict(torch.load(path, map_location="cpu", weights_only=True))
+        version = checkpoint["format_version"]
+    except Exception as error:  # unpickling damaged bytes can raise nearly anything
+        raise InputError(f"resume: {path} is damaged, or is no mlgrad checkpoint; give a run's {NAME}") from error
+    if version > FORMAT_VERSION:
+        raise InputError(f"resume: {path} has format version {version}; upgrade mlgrad to read it")
+    return checkpoint
+
+
+def require_same_settings(checkpoint: dict[str, Any], settings: dict[str, Any]) -> None:
+    saved = checkpoint["settings"]
+    changes = [
+        f"{key} was {saved.get(key)} and is now {settings.get(key)}"
+        for key in sorted(saved.keys() | settings.keys())
+        if saved.get(key) != settings.get(key)
+    ]
+    if changes:
+        raise InputError(
+            f"resume: the checkpoint is of another recipe ({'; '.join(changes)}). "
+            "Repeat that run's overrides, or start a new run from its weights with weights=PATH"
+        )

@@ -1,0 +1,84 @@
+"""The pictures that a training run leaves."""
+
+import copy
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from torch import nn
+
+from mlgrad.data.generate import StoredPart
+from mlgrad.data.trajectories import start_run, states_at
+from mlgrad.errors import BreakdownError
+from mlgrad.output.fields import draw_field
+from mlgrad.solver.settings import Scheme
+from mlgrad.solver.simulator import Simulator
+
+
+def draw_figures(
+    folder: Path, history: Sequence[dict[str, float]], parts: Sequence[StoredPart], scheme: Scheme, network: nn.Module
+) -> dict[str, Path]:
+    paths = {name: folder / f"{name}.png" for name in ("learning_curve", "fields", "alpha")}
+    _draw_learning_curve(history, paths["learning_curve"])
+    part = next(part for part in parts if part.file.validation_dt)
+    try:
+        _draw_fields(part, scheme, copy.deepcopy(network).float(), paths["fields"], paths["alpha"])
+    except BreakdownError:  # validation has reported it
+        del paths["fields"], paths["alpha"]
+    return paths
+
+
+def _draw_learning_curve(history: Sequence[dict[str, float]], path: Path) -> None:
+    figure = Figure(figsize=(11, 4), layout="constrained")
+    loss, gain = figure.subplots(1, 2)
+    keys = list(dict.fromkeys(key for row in history for key in row))
+    parts = [key for key in keys if key.startswith("val/gain/")]
+    curves = [(loss, key, key.removeprefix("loss/"), "-") for key in keys if key.startswith("loss/")]
+    curves += [(gain, "val/gain", "mean", "ko-"), (gain, "val/worst", "worst trajectory", "k:")]
+    curves += [(gain, key, key.removeprefix("val/gain/"), "-") for key in parts if len(parts) > 1]
+    for axes, key, label, style in curves:
+        rows = [row for row in history if key in row]
+        axes.plot([row["update"] for row in rows], [row[key] for row in rows], style, label=label)
+    loss.set(xlabel="update", ylabel="weighted loss term")
+    gain.set(xlabel="update", ylabel="validation gain (%)", ylim=(max(gain.get_ylim()[0], -50), None))
+    for axes in (loss, gain):
+        axes.grid(alpha=0.3)
+        axes.legend(fontsize="small")
+    figure.savefig(path, dpi=120)
+
+
+def _draw_fields(part: StoredPart, scheme: Scheme, network: nn.Module, fields: Path, alpha: Path) -> None:
+    """Density and alpha a fifth of the way along the part's first validation trajectory."""
+    case, dt = part.case, part.file.validation_dt[0]
+    steps, reference, _ = part.file.validation(0)
+    frame = min(2, len(steps) - 1)
+    densities = {"reference": reference[frame, 0]}
+    for name, method in {"classical": (Scheme(scheme.gradient), None), "learned": (scheme, network)}.items():
+        run = start_run(case, *method, part.settings.integrator, dt, reference[0])
+        state = next(states_at(run, dt, [steps[frame]]))
+        densities[name] = state[0]
+    limits = float(reference[frame, 0].min()), float(reference[frame, 0].max())
+    _draw_row(part, densities, limits, f"Density at step {steps[frame]}, part {part.name}", fields)
+    with torch.no_grad():
+        means = Simulator(case.mesh, scheme, network, case.boundaries, gamma=case.gamma).alpha(state).mean(dim=1)
+    limits = float(means.min()), float(means.max())
+    _draw_row(part, dict(zip("ρuvp", means, strict=True)), limits, "α, mean over a cell's three neighbours", alpha, 0)
+
+
+def _draw_row(
+    part: StoredPart,
+    panels: dict[str, torch.Tensor],
+    limits: tuple[float, float],
+    title: str,
+    path: Path,
+    contours: int = 30,
+) -> None:
+    figure = Figure(figsize=(3.6 * len(panels) + 1, 3.9), layout="constrained")
+    row = figure.subplots(1, len(panels))
+    for axes, (name, values) in zip(row, panels.items(), strict=True):
+        drawn = draw_field(axes, part.case.mesh, values.numpy(), contours=contours, limits=limits)
+        axes.set_title(name)
+    figure.colorbar(drawn, ax=row)
+    figure.suptitle(title)
+    figure.savefig(path, dpi=110)

@@ -1,0 +1,87 @@
+"""The LightningModule."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from lion_pytorch import Lion
+from torch import Tensor, nn
+
+from mlgrad.data.generate import StoredPart
+from mlgrad.data.windows import Batch, Batches
+from mlgrad.solver.settings import Scheme
+from mlgrad.training.objective import Objective, penalty_weights
+from mlgrad.training.settings import Recipe
+
+CALIBRATION_BATCHES = 16
+
+
+class LearnedGradient(LightningModule):
+    """Trains `network` inside `scheme`. An update whose loss or gradient is not finite is skipped and counted."""
+
+    skipped: Tensor
+
+    def __init__(self, network: nn.Module, scheme: Scheme, parts: Sequence[StoredPart], recipe: Recipe) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.network, self.scheme, self.parts, self.recipe = network, scheme, parts, recipe
+        self.batches = Batches(parts, recipe.batch, recipe.seed)
+        self.updates, self.per_epoch = recipe.length(self.batches.per_epoch)
+        self.objectives: list[Objective] = []
+        self.weights: dict[str, float] | None = None
+        self.register_buffer("skipped", torch.zeros((), dtype=torch.int64))
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        optimizer = Lion if self.recipe.optimizer.name == "lion" else torch.optim.Adam
+        return optimizer(self.network.parameters(), lr=self.recipe.optimizer.lr)
+
+    def on_train_start(self) -> None:
+        self.objectives = [Objective(part, self.scheme, self.network, self.recipe, self.device) for part in self.parts]
+        if self.weights is None:
+            # Whole batches on every rank, so that all arrive at the same weights.
+            batches = [self.batches[update] for update in range(CALIBRATION_BATCHES)]
+            self.weights = penalty_weights(self.recipe, self.objectives, [batch.to(self.device) for batch in batches])
+
+    def training_step(self, batch: Batch) -> dict[str, Tensor]:
+        loss, terms = self.loss(batch)
+        optimizer: Any = self.optimizers()
+        optimizer.param_groups[0]["lr"] = self.learning_rate(self.global_step)
+        self.manual_backward(loss)
+        self.apply_gradient(optimizer)
+        return {"total": loss.detach(), **{name: term.detach() for name, term in terms.items()}}
+
+    def learning_rate(self, update: int) -> float:
+        return self.recipe.optimizer.learning_rate(update, self.updates, self.per_epoch)
+
+    def loss(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
+        """The loss, and its weighted terms."""
+        assert self.weights is not None
+        terms = self.objectives[batch.part](batch, self.weights)
+        terms |= {name: weight * terms[name] for name, weight in self.weights.items()}
+        loss = torch.stack(list(terms.values())).sum()
+        # The factor is 1, or NaN if the loss is not finite. The gradient then carries that news to every rank.
+        return loss * (1 + 0 * loss.detach()), terms
+
+    @torch.no_grad()
+    def apply_gradient(self, optimizer: torch.optim.Optimizer) -> None:
+        """Clip and step. The choice to skip is made on the device; the optimiser's moments then see a zero gradient."""
+        parameters = [parameter for parameter in self.network.parameters() if parameter.grad is not None]
+        gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
+        norm = torch.cat([gradient.flatten() for gradient in gradients]).norm()
+        finite, clip = norm.isfinite(), self.recipe.optimizer.clip
+        scale = 1.0 if clip is None else (clip / norm).clamp(max=1)
+        for gradient in gradients:
+            gradient.copy_(torch.where(finite, gradient * scale, 0))
+        before = [parameter.clone() for parameter in parameters]
+        optimizer.step()
+        for parameter, old in zip(parameters, before, strict=True):
+            parameter.copy_(torch.where(finite, parameter, old))
+            parameter.grad = None
+        self.skipped += ~finite
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["loss_weights"] = self.weights
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.weights = checkpoint["loss_weights"]

@@ -1,0 +1,106 @@
+"""A training recipe."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from mlgrad.data.settings import Batching
+from mlgrad.errors import InputError, require_choice, require_count, require_number
+
+PENALTIES = ("tvd", "entropy", "reg")
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The data term, and each penalty's weight: a number, or "auto" for `share` of the data term at the start."""
+
+    data: str = "log_l1"
+    tvd: float | str = 0.0
+    entropy: float | str = 0.0
+    reg: float | str = 0.0
+    share: float = 0.03
+
+    def __post_init__(self) -> None:
+        require_choice("loss.data", self.data, ("l2", "log_l1"))
+        require_number("loss.share", self.share, above=0)
+        for name in PENALTIES:
+            if getattr(self, name) != "auto":
+                require_number(f"loss.{name}", getattr(self, name), least=0)
+
+
+@dataclass(frozen=True)
+class Optimizer:
+    name: str = "adam"
+    lr: float = 5e-3
+    schedule: str = "one_cycle"
+    decay: float = 0.9  # per epoch, for the exponential schedule
+    clip: float | None = 1.0  # the largest gradient norm
+
+    def __post_init__(self) -> None:
+        require_choice("optimizer.name", self.name, ("adam", "lion"))
+        require_choice("optimizer.schedule", self.schedule, ("one_cycle", "exponential"))
+        require_number("optimizer.lr", self.lr, above=0)
+        require_number("optimizer.decay", self.decay, above=0)
+        if self.clip is not None:
+            require_number("optimizer.clip", self.clip, above=0)
+
+    def learning_rate(self, update: int, updates: int, per_epoch: int) -> float:
+        """A function of the update's number, so that there is no schedule state to save."""
+        if self.schedule == "exponential":
+            return self.lr * self.decay ** (update // per_epoch)
+        # Smith's one cycle: half a cosine up from lr/25 over the first 30%, and half a cosine down to zero.
+        done = update / updates
+        if done < 0.3:
+            return self.lr * (1 - 0.96 * math.cos(0.5 * math.pi * done / 0.3) ** 2)
+        return self.lr * math.cos(0.5 * math.pi * (done - 0.3) / 0.7) ** 2
+
+
+@dataclass(frozen=True)
+class Trainer:
+    """How long to train, and on what. Every epoch ends with a validation and a checkpoint."""
+
+    max_epochs: int = 10
+    max_steps: int | None = 1500  # updates in all; shuffled epochs need none, and stop early if there is one
+    accelerator: str = "cpu"
+    devices: int = 1  # on each node
+    num_nodes: int = 1
+    log_every_n_steps: int = 50
+    compile: bool = True
+    recompute: bool = False  # activation checkpointing: keep each step's state, and redo the step going backward
+    options: Mapping[str, Any] = field(default_factory=dict)  # further arguments of Lightning's Trainer
+
+    def __post_init__(self) -> None:
+        for key in ("max_epochs", "devices", "num_nodes", "log_every_n_steps"):
+            require_count(f"trainer.{key}", getattr(self, key))
+        if self.max_steps is not None:
+            require_count("trainer.max_steps", self.max_steps)
+        require_choice("trainer.accelerator", self.accelerator, ("cpu", "gpu", "cuda"))
+        require_choice("trainer.compile", self.compile, (True, False))
+        require_choice("trainer.recompute", self.recompute, (True, False))
+
+
+@dataclass(frozen=True)
+class Recipe:
+    batch: Batching = field(default_factory=Batching)
+    loss: Loss = field(default_factory=Loss)
+    optimizer: Optimizer = field(default_factory=Optimizer)
+    trainer: Trainer = field(default_factory=Trainer)
+    seed: int = 0  # of the order of the windows
+    precision: int = 32
+
+    def __post_init__(self) -> None:
+        require_count("seed", self.seed, least=-(2**63))
+        require_choice("precision", self.precision, (32, 64))
+        if self.batch.order == "early" and self.trainer.max_steps is None:
+            raise InputError("batch.order=early draws random windows without end; set trainer.max_steps")
+        ranks = self.trainer.devices * self.trainer.num_nodes
+        if self.batch.size % ranks:
+            raise InputError(f"batch.size={self.batch.size} is shared by {ranks} devices; make it a multiple of that")
+
+    def length(self, full_epoch: int) -> tuple[int, int]:
+        """Updates in all and in each epoch, given how many a pass over every window takes."""
+        epochs, steps = self.trainer.max_epochs, self.trainer.max_steps
+        if steps is None or self.batch.order == "shuffled":
+            return min(epochs * full_epoch, steps or epochs * full_epoch), full_epoch
+        return steps, math.ceil(steps / epochs)
