@@ -1,0 +1,6 @@
+defaults:
+  - common
+  - study
+  - suite: lax_liu
+  - logger: csv
+  - _self_

@@ -1,0 +1,1 @@
+"""Comparisons of schemes: gain, convergence and cost."""
