@@ -8,7 +8,7 @@ import numpy as np
 from mlgrad.cases.case import Field, checked_state
 from mlgrad.errors import InputError, require_choice
 from mlgrad.mesh.generate import MeshSpec, rectangle_mesh
-from mlgrad.mesh.mesh import Mesh
+from mlgrad.mesh.mesh import Indices, Mesh
 from mlgrad.mesh.periodic import join_periodic
 from mlgrad.solver.settings import BOUNDARY_KINDS, KINDS_WITH_STATE, Boundary
 
@@ -66,6 +66,11 @@ def box_with_conditions(
     facing = {name: np.abs(mesh.face_normals(slots)).sum(axis=0).argmax() for name, slots in mesh.boundaries.items()}
     defaults = {name: kinds[axis] for name, axis in facing.items()} if kinds else {}
     return apply_conditions(mesh, defaults, given, initial)
+
+
+def wall_slots(mesh: Mesh, boundaries: Mapping[str, Boundary]) -> Indices:
+    walls = [slots for name, slots in mesh.boundaries.items() if boundaries[name].kind == "slip_wall"]
+    return np.concatenate([np.empty(0, np.int64), *walls])
 
 
 def _parsed(conditions: Conditions | None) -> dict[str, str | Boundary]:

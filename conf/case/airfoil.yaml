@@ -1,0 +1,12 @@
+# @package _global_
+# Steady flow round a NACA four-digit airfoil.
+case:
+  _target_: mlgrad.cases.airfoil.airfoil
+  naca: "0012"
+  mach: 0.8
+  angle: 1.25  # degrees
+  boundaries: null  # {name:kind,...} for the mesh's groups
+
+mesh:
+  cells: 10000
+  style: frontal

@@ -1,0 +1,9 @@
+# @package _global_
+# Toro's shock tubes.
+case:
+  _target_: mlgrad.cases.shock_tube.shock_tube
+  number: 1  # 1 to 5
+  boundaries: null  # {name:kind,...} for the mesh's groups
+
+mesh:
+  cells: 4000

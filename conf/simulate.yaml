@@ -1,0 +1,18 @@
+# Runs one case; see docs/cases.md.
+defaults:
+  - common
+  - domain
+  - _self_
+  - case: riemann
+
+restart: null  # a solution.h5, or its folder, to continue with its own settings
+
+output:
+  snapshots: 10  # frames after the first, evenly spaced up to time.end or time.steps
+  save_seconds: 10  # between saves of solution.h5: what a kill can lose
+  fields: [density]  # a picture of each: density, u, v, pressure, speed or mach
+  contours: 30
+  view: null  # [x0, y0, x1, y1], the box that pictures show
+  slice: null  # [x0, y0, x1, y1], a line to sample; null takes the case's
+  animation: false  # a GIF of each of the fields
+  vtu: false

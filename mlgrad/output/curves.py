@@ -1,0 +1,83 @@
+"""Curves of a flow, each as a CSV table and a plot: a slice, the wall pressure and the residuals."""
+
+import csv
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from mlgrad.cases.case import Case, Line
+from mlgrad.files import atomic_path
+from mlgrad.mesh.mesh import Floats
+from mlgrad.output.measures import moving_freestream, pressure_coefficient
+from mlgrad.output.pictures import save_figure
+from mlgrad.output.slices import sample_line
+from mlgrad.physics.gas import Primitive
+from mlgrad.simulation import Simulation
+
+_SLICE_POINTS = 1000
+
+
+def write_slice(folder: Path, simulation: Simulation, line: Line) -> None:
+    case = simulation.case
+    distance, values = sample_line(case.mesh, simulation.primitives, *line, _SLICE_POINTS)
+    points, inside = np.linspace(*line, _SLICE_POINTS).T, np.isfinite(values[0])
+    table = {"distance": distance, "x": points[0], "y": points[1]} | dict(zip(Primitive._fields, values, strict=True))
+    if case.exact is not None:
+        exact = np.where(inside, case.exact(*torch.tensor(points), simulation.time).numpy(), np.nan)
+        table |= {f"exact_{name}": column for name, column in zip(Primitive._fields, exact, strict=True)}
+    _write_table(folder / "slice.csv", {name: column[inside] for name, column in table.items()})
+
+    figure = Figure(figsize=(9, 6), layout="constrained")
+    figure.suptitle("{}: from ({:g}, {:g}) to ({:g}, {:g})".format(case.name, *line[0], *line[1]))
+    for axes, name in zip(figure.subplots(2, 2, sharex=True).flat, Primitive._fields, strict=True):
+        axes.plot(distance, table[name], label="computed")
+        if case.exact is not None:
+            axes.plot(distance, table[f"exact_{name}"], "k--", linewidth=0.9, label="exact")
+        axes.set_ylabel(name)
+    figure.supxlabel("distance", fontsize="medium")
+    figure.axes[0].legend()
+    save_figure(figure, folder / "slice.png")
+
+
+def write_wall_pressure(folder: Path, case: Case, pressures: Floats) -> None:
+    """`pressures` are by slot. The plot shows the pressure coefficient where there is one, with suction upwards."""
+    mesh, freestream = case.mesh, moving_freestream(case)
+    walls = {name: slots for name, slots in mesh.boundaries.items() if case.boundaries[name].kind == "slip_wall"}
+    slots, names = np.concatenate(list(walls.values())), np.repeat(list(walls), [len(each) for each in walls.values()])
+    (x, y), normals = mesh.face_midpoints(slots).T, mesh.face_normals(slots).T
+    length = np.hypot(*normals)
+    table = {"boundary": names, "x": x, "y": y, "normal_x": normals[0] / length, "normal_y": normals[1] / length}
+    table |= {"length": length, "pressure": pressures[slots]}
+    if freestream:
+        table["cp"] = pressure_coefficient(pressures[slots], freestream)
+    order = np.lexsort((y, x, names))
+    _write_table(folder / "wall.csv", {name: column[order] for name, column in table.items()})
+
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    axes, shown = figure.subplots(), "cp" if freestream else "pressure"
+    for name in walls:
+        axes.plot(x[names == name], table[shown][names == name], ".", markersize=4, label=name)
+    axes.set(xlabel="x", ylabel=shown, title=f"{case.name}: wall pressure")
+    axes.yaxis.set_inverted(shown == "cp")
+    axes.legend()
+    save_figure(figure, folder / "wall.png")
+
+
+def write_residuals(folder: Path, residuals: Sequence[float], last_step: int) -> None:
+    steps = np.arange(last_step - len(residuals), last_step) + 1
+    _write_table(folder / "residuals.csv", {"step": steps, "residual": np.array(residuals)})
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(steps, residuals, linewidth=0.9)
+    axes.set(xlabel="step", ylabel="density residual", yscale="log" if max(residuals) > 0 else "linear")
+    save_figure(figure, folder / "residuals.png")
+
+
+def _write_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+    with atomic_path(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))

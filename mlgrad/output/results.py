@@ -1,0 +1,103 @@
+"""What a run leaves behind besides its solution file, and the user's choices about it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlgrad.cases.case import Case, Line, checked_numbers
+from mlgrad.cases.conditions import wall_slots
+from mlgrad.errors import InputError, require_choice, require_count, require_number
+from mlgrad.output.measures import FIELDS, exact_errors, face_pressures, force_coefficients, named_field
+from mlgrad.output.paraview import write_vtu_series
+from mlgrad.output.recording import residual_fall
+from mlgrad.output.slices import sample_line
+from mlgrad.output.solution import read_solution
+from mlgrad.simulation import Simulation
+
+_CORNERS = ("x0", "y0", "x1", "y1")
+
+
+@dataclass(frozen=True)
+class Output:
+    """The `output` keys of conf/simulate.yaml, which explains them."""
+
+    snapshots: int
+    save_seconds: float
+    fields: Sequence[str]
+    contours: int
+    view: Sequence[float] | None
+    slice: Sequence[float] | None
+    animation: bool
+    vtu: bool
+
+    def __post_init__(self) -> None:
+        require_count("output.snapshots", self.snapshots)
+        require_number("output.save_seconds", self.save_seconds, least=0)
+        require_count("output.contours", self.contours, least=0)
+        if self.fields is None or (self.animation and not self.fields):
+            raise InputError("output.fields must be a list, and for an animation not empty: output.fields=[density]")
+        for name in self.fields:
+            require_choice("output.fields", name, FIELDS)
+        if self.view is not None:
+            x0, y0, x1, y1 = checked_numbers("output.view", self.view, _CORNERS)
+            if x0 >= x1 or y0 >= y1:
+                raise InputError(f"output.view={self.view} is empty; give its lower left corner, then its upper right")
+
+    def line_through(self, case: Case) -> Line | None:
+        if self.slice is None:
+            return case.line
+        x0, y0, x1, y1 = checked_numbers("output.slice", self.slice, _CORNERS)
+        if np.isnan(sample_line(case.mesh, case.mesh.areas, (x0, y0), (x1, y1))[1]).all():
+            low, high = case.mesh.points.min(axis=0).tolist(), case.mesh.points.max(axis=0).tolist()
+            raise InputError(f"output.slice={self.slice} misses the mesh, which reaches from {low} to {high}")
+        return (x0, y0), (x1, y1)
+
+
+def summarise(simulation: Simulation) -> dict[str, Any]:
+    """The entries of result.json."""
+    case = simulation.case
+    summary: dict[str, Any] = {"case": case.name, "cells": case.mesh.cells, "steps": simulation.step}
+    run = (
+        "time",
+        "seconds",
+        "engine",
+        "stop_reason",
+        "min_density",
+        "min_pressure",
+        "fallback_cells",
+        "shortened_steps",
+    )
+    summary |= {name: getattr(simulation, name) for name in run}
+    if simulation.settings.steady and simulation.residuals:
+        summary["residual"] = residual_fall(simulation)
+    if len(wall_slots(case.mesh, case.boundaries)):
+        summary |= force_coefficients(case, face_pressures(simulation))
+    if case.exact is not None:
+        summary["error"] = exact_errors(simulation)
+    return summary
+
+
+def write_results(folder: Path, simulation: Simulation, output: Output) -> None:
+    """Pictures and tables of the last state, and what is asked of the frames in the folder's solution file."""
+    from mlgrad.output import curves, pictures  # matplotlib is slow to import
+
+    case, steady = simulation.case, simulation.settings.steady
+    moment = f"after {simulation.step} steps" if steady else f"at time {simulation.time:.4g}"
+    for name in output.fields:
+        values = named_field(name, simulation.primitives.numpy(), case.gamma)
+        figure = pictures.field_figure(case, values, f"{case.name}: {name} {moment}", output.contours, output.view)
+        pictures.save_figure(figure, folder / f"{name}.png")
+        if output.animation:
+            solution = read_solution(folder)
+            pictures.write_animation(folder / f"{name}.gif", case, solution, name, output.contours, output.view)
+    if line := output.line_through(case):
+        curves.write_slice(folder, simulation, line)
+    if len(wall_slots(case.mesh, case.boundaries)):
+        curves.write_wall_pressure(folder, case, face_pressures(simulation))
+    if steady and simulation.residuals:
+        curves.write_residuals(folder, simulation.residuals, simulation.step)
+    if output.vtu:
+        write_vtu_series(folder, case.mesh, read_solution(folder).frames())

@@ -1,0 +1,186 @@
+"""solution.h5: a run's frames, and what a restart needs. See docs/formats.md."""
+
+import json
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+import torch
+
+from mlgrad.errors import InputError
+from mlgrad.output.paraview import write_xdmf
+from mlgrad.simulation import Simulation
+from mlgrad.solver.marching import Progress
+
+FORMAT, FORMAT_VERSION = "mlgrad solution", 1
+FILE_NAME = "solution.h5"
+_SCALARS = [field.name for field in fields(Progress) if field.name not in ("conserved", "residuals")]
+_CHUNK_CELLS = 2**16
+
+
+class Frame(NamedTuple):
+    """Each field is one row of the dataset of the same name."""
+
+    time: float
+    step: int
+    primitives: np.ndarray  # [N, 4]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A solution file. Frames are read on demand."""
+
+    path: Path
+    config: dict[str, Any]
+    fingerprint: str
+    times: list[float]
+    steps: list[int]
+    progress: Progress
+
+    def frames(self) -> Iterator[Frame]:
+        return _frames(self.path, 0, len(self.times))
+
+
+def read_solution(path: str | Path) -> Solution:
+    """Open a solution file, or the one in a run's folder."""
+    path = Path(path).expanduser()
+    path = path / FILE_NAME if path.is_dir() else path
+    if not path.is_file():
+        raise InputError(f"the solution file {path} does not exist; give a {FILE_NAME} or the folder that holds it")
+    with _reading(path) as file:
+        if file.attrs["format"] != FORMAT:
+            raise ValueError(f"its format is {file.attrs['format']}")
+        if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+            raise InputError(f"{path} has format version {version}, and this mlgrad reads {FORMAT_VERSION}; upgrade it")
+        restart = file["restart"]
+        scalars = {name: restart.attrs[name].item() for name in _SCALARS}
+        conserved = torch.from_numpy(restart["conserved"][:].T.copy())
+        progress = Progress(conserved, residuals=restart["residuals"][:].tolist(), **scalars)
+        config, times, steps = json.loads(file.attrs["config"]), file["time"][:].tolist(), file["step"][:].tolist()
+        return Solution(path, config, file.attrs["mesh_fingerprint"], times, steps, progress)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[h5py.File]:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged, or is no solution file of mlgrad ({error})") from None
+
+
+def _frames(path: Path, first: int, last: int) -> Iterator[Frame]:
+    if first < last:
+        with _reading(path) as file:
+            for index in range(first, last):
+                yield Frame(*(file[name][index] for name in Frame._fields))
+
+
+class SolutionWriter:
+    """Keeps `path` a whole solution file at every moment, at a cost in proportion to the number of frames.
+
+    A kill while HDF5 changes a file can ruin it. So there are two copies, which take turns: a save brings the hidden
+    one up to date and renames it to `path`, and the one that it displaces becomes the hidden one.
+    """
+
+    def __init__(
+        self, path: Path, simulation: Simulation, config: dict[str, Any], earlier: Solution | None = None
+    ) -> None:
+        self.path, self._simulation, self._config = path, simulation, config
+        self._spare, self._displaced = (path.with_name(f".{path.name}.{end}") for end in ("spare", "displaced"))
+        self._times = list(earlier.times) if earlier else []  # of the frames to keep, the unsaved ones last
+        self._unsaved: list[Frame] = []
+        self._source = earlier.path if earlier else path  # where the saved ones are
+        self._in_published = self._in_spare = 0  # how many kept frames each copy has
+        self._remove_copies()
+
+    @property
+    def unsaved_bytes(self) -> int:
+        return len(self._unsaved) * self._unsaved[0].primitives.nbytes if self._unsaved else 0
+
+    def keep_frame(self) -> None:
+        """Keep the present state as a frame. It is on disk after the next save."""
+        frame = self._present()
+        if self._times and frame.time == self._times[-1]:
+            self._times.pop()
+            del self._unsaved[-1:]
+        if not self._times or frame.time > self._times[-1]:
+            self._times.append(frame.time)
+            self._unsaved.append(frame)
+
+    def save(self) -> None:
+        """Write the kept frames, then the present state if it is later, and the point to restart from."""
+        latest = [self._present()] if self._simulation.time > self._times[-1] else []
+        try:
+            self._update_spare([*self._unsaved, *latest])
+            self._publish()
+            write_xdmf(self.path, self._simulation.case.mesh, [*self._times, *(frame.time for frame in latest)])
+        except BaseException as error:
+            self._remove_copies()
+            if isinstance(error, OSError):
+                raise InputError(f"cannot write {self.path} ({error}); free some space, then restart") from error
+            raise
+
+    def close(self) -> None:
+        self.keep_frame()
+        self.save()
+        self._remove_copies()
+
+    def _present(self) -> Frame:
+        return Frame(self._simulation.time, self._simulation.step, self._simulation.primitives.numpy().T)
+
+    def _update_spare(self, new: list[Frame]) -> None:
+        progress, exists = self._simulation.progress(), self._spare.exists()
+        first = self._in_spare - 1 if exists else 0  # its last frame may have been replaced since
+        saved = len(self._times) - len(self._unsaved)
+        # Without locking, so that a viewer that still has this copy open cannot stop the run.
+        with h5py.File(self._spare, "r+" if exists else "w", locking=False) as file:
+            if not exists:
+                self._lay_out(file, progress.conserved.numpy().dtype)
+            for name in Frame._fields:
+                file[name].resize(saved + len(new), axis=0)
+            for start, frames in ((first, _frames(self._source, first, saved)), (saved, new)):
+                for index, frame in enumerate(frames, start):
+                    for name, value in frame._asdict().items():
+                        file[name][index] = value
+            restart = file["restart"]
+            restart["conserved"][:] = progress.conserved.numpy().T
+            restart["residuals"].resize(len(progress.residuals), axis=0)
+            restart["residuals"][:] = progress.residuals
+            restart.attrs.update({name: getattr(progress, name) for name in _SCALARS})
+        with self._spare.open("rb+") as written:
+            os.fsync(written.fileno())
+
+    def _lay_out(self, file: h5py.File, dtype: np.dtype) -> None:
+        case = self._simulation.case
+        cells = case.mesh.cells
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, gamma=float(case.gamma))
+        file.attrs.update(config=json.dumps(self._config), mesh_fingerprint=case.mesh.fingerprint)
+        file["points"], file["triangles"] = case.mesh.points, case.mesh.triangles
+        for name, kind in (("time", "f8"), ("step", "i8"), ("restart/residuals", "f8")):
+            file.create_dataset(name, (0,), kind, maxshape=(None,), chunks=(256,))
+        chunks = (1, math.ceil(cells / math.ceil(cells / _CHUNK_CELLS)), 4)  # equal parts of a frame
+        file.create_dataset("primitives", (0, cells, 4), dtype, maxshape=(None, cells, 4), chunks=chunks)
+        file.create_dataset("restart/conserved", (cells, 4), dtype)
+
+    def _publish(self) -> None:
+        if self._in_published:
+            with suppress(OSError):  # with no hard links, each save writes a whole new copy
+                os.link(self.path, self._displaced)
+        self._spare.replace(self.path)
+        self._source, self._unsaved = self.path, []
+        self._in_spare, self._in_published = self._in_published, len(self._times)
+        if self._displaced.exists():
+            self._displaced.replace(self._spare)
+
+    def _remove_copies(self) -> None:
+        self._spare.unlink(missing_ok=True)
+        self._displaced.unlink(missing_ok=True)
