@@ -62,9 +62,9 @@ def require_single_cover(mesh: Mesh, describe: Describe) -> None:
         at_both_ends = (on_line & (np.abs(along) <= gap)).any(1) & (on_line & (np.abs(along - length) <= gap)).any(1)
         for pair in np.flatnonzero(at_both_ends & outside[:, 0] & unmarked[face])[:1]:
             raise InputError(
-                f"{describe(owner[pair])} and {describe(other[pair])} meet at {position(ends[face[pair]].mean(axis=0))} "
-                "without sharing their nodes; merge the duplicate nodes, or put both edges in a boundary group if this "
-                "is a thin wall"
+                f"{describe(owner[pair])} and {describe(other[pair])} meet without sharing their nodes at "
+                f"{position(ends[face[pair]].mean(axis=0))}; merge the duplicate nodes, or put both edges in a "
+                "boundary group if this is a thin wall"
             )
         depth = np.minimum(_intrusion(corners[owner], corners[other]), _intrusion(corners[other], corners[owner]))
         for pair in np.flatnonzero(depth > _TOUCHING * height + noise)[:1]:
@@ -76,7 +76,7 @@ def require_single_cover(mesh: Mesh, describe: Describe) -> None:
 
 
 def _in_frame_of(ends: Floats, points: Floats) -> tuple[Floats, Floats, Floats]:
-    """Distances of points [M, K, 2] along and to the left of the segments `ends` [M, 2, 2], and their lengths [M, 1]."""
+    """Distances of points [M, K, 2] along and to the left of segments `ends` [M, 2, 2], and their lengths [M, 1]."""
     tangent = ends[:, 1:] - ends[:, :1]
     length = np.hypot(tangent[..., 0], tangent[..., 1])
     offsets = points - ends[:, :1]

@@ -21,6 +21,8 @@ _COUNT_TOLERANCE = 0.05
 _CELLS_PER_SQUARE = {"frontal": 2.31, "quads": 2.0}  # of one edge length: the first guess at the spacing
 _DELAUNAY_CELLS_PER_SQUARE = 2.63
 
+_Attempt = tuple[Floats, Indices, list[Floats]]  # points, triangles, and where the nodes lie on each side
+
 
 @dataclass(frozen=True)
 class MeshSpec:
@@ -94,17 +96,17 @@ def _generate(spec: MeshSpec, outline: Outline, size: Size | None, copies: Mappi
     seen_size = _size_for_gmsh(size, spec.style == "graded", low, extent, unit)
     measures = seen.measures(seen_size)
 
-    def attempt(spacing: float) -> tuple[Floats, Indices, list[Floats]]:
+    def attempt(spacing: float, rounding: Floats) -> _Attempt:
         rng = _jitter(spec)
-        fractions = [spread(measure, max(1, round(measure[-1] / spacing)), rng) for measure in measures]
+        counts = np.maximum(1, np.round(measures[:, -1] / spacing + rounding))
+        fractions = [spread(measure, int(count), rng) for measure, count in zip(measures, counts, strict=True)]
         for copy, source in copies.items():
             fractions[copy] = 1 - fractions[source][::-1]
         return *triangulate(seen.nodes(fractions), spec.style, spacing, seen_size), fractions
 
     density = _CELLS_PER_SQUARE.get(spec.style, _DELAUNAY_CELLS_PER_SQUARE)
-    points, triangles, fractions = _search(
-        spec, attempt, math.sqrt(density * seen.weighted_area(seen_size) / spec.cells)
-    )
+    guess = math.sqrt(density * seen.weighted_area(seen_size) / spec.cells)
+    points, triangles, fractions = _search(spec, attempt, guess, len(measures))
     boundary = np.concatenate(outline.nodes(fractions))
     points = np.concatenate([boundary, low + unit * points[len(boundary) :]])
     return _assemble(points, triangles, outline.names, outline.chains(fractions), copies)
@@ -123,21 +125,22 @@ def _size_for_gmsh(size: Size | None, graded: bool, low: Floats, extent: Floats,
     return seen_size
 
 
-def _search(
-    spec: MeshSpec, attempt: Callable[[float], tuple[Floats, Indices, list[Floats]]], spacing: float
-) -> tuple[Floats, Indices, list[Floats]]:
-    """Adjust the spacing until the cell count is right. It is a ragged function of the spacing on small meshes."""
+def _search(spec: MeshSpec, attempt: Callable[[float, Floats], _Attempt], spacing: float, sides: int) -> _Attempt:
+    """Adjust the spacing until the cell count is right.
+
+    On small meshes the count jumps with the spacing, so later attempts also round each side's node count at random.
+    """
     rng = np.random.default_rng(0)
-    best = latest = attempt(spacing)
+    best = latest = attempt(spacing, np.zeros(sides))
     for tries in range(1, 200):
         miss = abs(len(best[1]) / spec.cells - 1)
         patient = tries < 4 and spec.cells < 50_000
         if miss <= (0.01 if patient else _COUNT_TOLERANCE):
             return best
-        if tries > 12 and len(best[1]) > 500:
+        if tries > 12 and tries * len(best[1]) > 20_000:
             break
         spacing *= math.sqrt(max(len(latest[1]), 1) / spec.cells) * (rng.uniform(0.97, 1.03) if tries > 4 else 1)
-        latest = attempt(spacing)
+        latest = attempt(spacing, rng.uniform(-1, 1, sides) * (tries > 4))
         best = min(best, latest, key=lambda result: abs(len(result[1]) - spec.cells))
     raise _too_few_cells(spec, len(best[1]))
 

@@ -61,6 +61,13 @@ class Mesh:
         """The groups whose every face has a periodic partner in the file."""
         return tuple(name for name, slots in self.boundaries.items() if np.isin(slots, self.declared_pairs).all())
 
+    @property
+    def periodic_slots(self) -> Indices:
+        """The faces that are joined to a periodic partner, on both sides."""
+        slots, twin = np.arange(3 * self.cells), self.twin.ravel()
+        starts, ends = self.triangles.T.ravel(), np.roll(self.triangles.T, -1, axis=0).ravel()
+        return slots[(twin != slots) & (starts[twin] != ends)]
+
     def face_nodes(self, slots: Indices) -> Indices:
         """[B, 2] where each face starts and ends; its cell is on the left."""
         face, cell = np.divmod(slots, self.cells)

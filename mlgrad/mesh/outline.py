@@ -1,6 +1,7 @@
 """The outline of a domain, and the nodes along it."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,7 +15,7 @@ _SAMPLES = 40  # of the size function, along a side and across the domain
 
 
 class Outline:
-    """Closed loops of corners [K, 2], the outer one first. Sides are numbered through all loops, and each has a name."""
+    """Closed loops of corners [K, 2], the outer one first. Sides are numbered through all loops, and named."""
 
     def __init__(self, loops: Sequence[Floats], names: Sequence[str]) -> None:
         if any(loop.shape[1:] != (2,) or len(loop) < 3 or not np.isfinite(loop).all() for loop in loops):
@@ -23,7 +24,7 @@ class Outline:
         self.starts = np.concatenate(loops)
         self.ends = np.concatenate([np.roll(loop, -1, axis=0) for loop in loops])
         bounds = np.cumsum([0, *map(len, loops)])
-        self._sides = [range(first, last) for first, last in zip(bounds[:-1], bounds[1:], strict=True)]
+        self._sides = [range(first, last) for first, last in pairwise(bounds)]
         if len(names) != len(self.starts):
             raise InputError(f"the outline has {len(self.starts)} sides but {len(names)} names; give one for each side")
         self._require_simple()
@@ -45,12 +46,12 @@ class Outline:
             if not _inside(self.loops[0], hole[:1])[0]:
                 raise InputError(f"the hole at {position(hole[0])} lies outside the domain")
 
-    def measures(self, size: Size | None) -> list[Floats]:
+    def measures(self, size: Size | None) -> Floats:
         """For each side, the running integral of 1 / size at evenly spaced points along it."""
         steps = np.linalg.norm(self.ends - self.starts, axis=1, keepdims=True) / _SAMPLES
         middles = (np.arange(_SAMPLES)[:, None] + 0.5) / _SAMPLES
         samples = self.starts[:, None] + middles * (self.ends - self.starts)[:, None]
-        return list(np.pad(np.cumsum(steps / _sizes(size, samples), axis=1), ((0, 0), (1, 0))))
+        return np.pad(np.cumsum(steps / _sizes(size, samples), axis=1), ((0, 0), (1, 0)))
 
     def weighted_area(self, size: Size | None) -> float:
         """Roughly, the integral of 1 / size² inside the outer loop."""

@@ -45,8 +45,9 @@ def _parse(path: Path) -> MeshFile:
     if not head.strip():
         raise InputError("the file is empty")
     raise InputError(
-        f"this is not a Gmsh 2.2, Gmsh 4.1 or SU2 mesh, or it is truncated: line 1 begins {excerpt(head.splitlines()[0])}, "
-        "and no $MeshFormat or NDIME= follows. Unpack an archive first; mesh a .geo script with `gmsh -2`"
+        f"this is not a Gmsh 2.2, Gmsh 4.1 or SU2 mesh, or it is truncated: line 1 begins "
+        f"{excerpt(head.splitlines()[0])}, and no $MeshFormat or NDIME= follows. "
+        "Unpack an archive first; mesh a .geo script with `gmsh -2`"
     )
 
 

@@ -37,7 +37,8 @@ class Stream(ABC):
 
     def truncated(self) -> InputError:
         return InputError(
-            f"{self.place()}: ${self.section} ends before all that it announces; the file is truncated or a count is wrong"
+            f"{self.place()}: ${self.section} ends before all that it announces; "
+            "the file is truncated or a count is wrong"
         )
 
     def overfull(self) -> InputError:

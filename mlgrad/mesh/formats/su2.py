@@ -22,7 +22,7 @@ from mlgrad.mesh.mesh import MAX_CELLS
 _EDGES = {3: (2, 2), 21: (2, 3)}
 _CELLS = {5: (3, 3), 9: (4, 4), 22: (3, 6), 23: (4, 8), 28: (4, 9)}
 _SOLIDS = {10, 11, 12, 13, 14, 24, 25, 26, 27, 29}
-_COMMENT = re.compile(rb"%[^\n]*")
+_COMMENT = re.compile(rb"%[^\n]*|(?:#|//)[^\n=]*=[^\n]*")  # `#` may also be part of a name
 
 
 @dataclass(frozen=True)
