@@ -1,5 +1,10 @@
 # @package _global_
 # The keys that every verb has; see docs/configuration.md.
+defaults:
+  - _self_
+  - override /hydra/hydra_logging: none  # each run sets up its own log
+  - override /hydra/job_logging: none
+
 seed: 0
 engine: auto  # auto, torch, numba or cuda
 threads: null  # null uses every core
@@ -13,12 +18,10 @@ scheme:  # null takes the value that the weights were trained for, or else the c
   k: null  # Venkatakrishnan's constant
 
 hydra:
-  output_subdir: null
+  output_subdir: ""
   run:
-    dir: null  # null makes a new outputs/<verb>/<time>
+    dir: ""  # empty makes a new outputs/<verb>/<time>
   sweep:
-    dir: null
+    dir: ""
   job:
     chdir: false
-  job_logging:  # each run sets up its own log
-    incremental: true

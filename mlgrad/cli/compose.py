@@ -46,10 +46,10 @@ class Composer:
         self.config_dir = config_dir
         self.hydra = Hydra(verb, ConfigLoaderImpl(search_path))
 
-    def compose(self, overrides: list[str], mode: RunMode = RunMode.RUN) -> DictConfig:
+    def compose(self, overrides: list[str]) -> DictConfig:
         """The config, Hydra's own node included, with every key checked."""
-        parsed = [_parse(override) for override in overrides]
-        config = self._load(overrides, mode)
+        parsed = [parse_override(override) for override in overrides]
+        config = self.load(overrides)
         choices = config.hydra.runtime.choices
         values = [each for each in parsed if each.key_or_group not in choices and not each.is_hydra_override()]
         if values or self.config_dir:
@@ -59,7 +59,8 @@ class Composer:
     def options(self, group: str) -> list[str]:
         return self.hydra.config_loader.get_group_options(group)
 
-    def _load(self, overrides: list[str], mode: RunMode) -> DictConfig:
+    def load(self, overrides: list[str], mode: RunMode = RunMode.RUN) -> DictConfig:
+        """The config with no check of its keys."""
         with self.explaining(overrides):
             return self.hydra.compose_config(self.verb, overrides, mode)
 
@@ -71,7 +72,7 @@ class Composer:
         for group, choice in config.hydra.runtime.choices.items():
             if not group.startswith("hydra/") and choice in composer.options(group):
                 overrides.append(f"{'+' if asked.get(group, '').startswith('+') else ''}{group}={choice}")
-        return composer._load(overrides, RunMode.RUN)
+        return composer.load(overrides)
 
     @contextmanager
     def explaining(self, overrides: list[str]) -> Iterator[None]:
@@ -117,7 +118,7 @@ class Composer:
             raise InputError(str(error)) from error
 
 
-def _parse(override: str) -> Override:
+def parse_override(override: str) -> Override:
     try:
         return OverridesParser.create().parse_overrides([override])[0]
     except HydraException as error:

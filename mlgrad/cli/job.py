@@ -34,7 +34,7 @@ def run_job(verb: str, composed: DictConfig) -> None:
         if hasattr(module, "prepare"):
             config = module.prepare(config, list(composed.hydra.overrides.task))
 
-    requested = composed.hydra.run.dir
+    requested = composed.hydra.run.dir or None
     if verb == "train" and requested is None:
         requested = _folder_shared_by_ranks()
     folder = make_folder(verb, requested)

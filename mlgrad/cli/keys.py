@@ -49,7 +49,7 @@ def check_keys(verb: str, config: DictConfig, shipped: DictConfig) -> None:
                     key = f"{key}.{name}"
                 raise InputError(unknown_key(verb, key, dotted_keys(shipped)))
         for name in defaults:
-            if name not in node and not is_open and not _is_swept(config, f"{prefix}{name}"):
+            if name not in node and not is_open:
                 raise InputError(f"`mlgrad {verb}` needs the key '{prefix}{name}'; give it a value, do not remove it")
 
     compare(given, _unresolved(shipped), "")
@@ -67,10 +67,6 @@ def check_common(config: DictConfig) -> None:
 
 def _unresolved(config: DictConfig) -> dict[str, Any]:
     return {str(key): value for key, value in OmegaConf.to_container(config).items() if key != "hydra"}  # type: ignore[union-attr]
-
-
-def _is_swept(config: DictConfig, key: str) -> bool:
-    return any(each.startswith(f"{key}=") for each in config.hydra.overrides.task)
 
 
 def _check_kind(key: str, value: object, default: object) -> None:

@@ -26,5 +26,5 @@ def require_extra(extra: str, purpose: str, *modules: str) -> None:
     for module in modules:
         if find_spec(module) is None:
             raise InputError(
-                f"{purpose} needs {module}, from the '{extra}' extra: run `pip install '.[{extra}]'` in mlgrad's checkout"
+                f"{purpose} needs the '{extra}' extra: run `pip install '.[{extra}]'` in mlgrad's checkout"
             )

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
     from mlgrad.cases.case import Case
     from mlgrad.mesh.generate import MeshSpec
+    from mlgrad.models.weights import Weights
 
 # For time.steady=true on a case that is not steady by itself.
 STEADY_CFL = 0.8
@@ -72,19 +73,23 @@ def resolve_case(config: DictConfig) -> Case:
     return build(config.case, mesh=mesh_spec(config.mesh))
 
 
+def resolve_weights(config: DictConfig) -> Weights | None:
+    """What `weights` names, with the scheme.* keys laid over its scheme."""
+    if config.weights in (None, "none"):
+        return None
+    from mlgrad.models.weights import load_weights
+
+    given = _given_scheme(config)
+    own_network = build(config.model) if config.get("model") else None
+    weights = load_weights(str(config.weights), own_network, flux=given.get("flux"))
+    return weights._replace(scheme=dataclasses.replace(weights.scheme, **given))
+
+
 def resolve_scheme(config: DictConfig, default: Scheme = Scheme()) -> tuple[Scheme, nn.Module | None]:
     """The scheme and the network. A scheme.* key wins over the weights' scheme, and that over `default`."""
-    network = None
-    if config.weights not in (None, "none"):
-        from mlgrad.models.weights import load_weights
-
-        own_network = build(config.model) if config.get("model") else None
-        weights = load_weights(str(config.weights), own_network)
-        default, network = weights.scheme, weights.network
-    given = _given(config.scheme)
-    if "." in str(given.get("flux", "")):
-        given["flux"] = import_object("scheme.flux", given["flux"])
-    return dataclasses.replace(default, **given), network
+    if weights := resolve_weights(config):
+        return weights.scheme, weights.network
+    return dataclasses.replace(default, **_given_scheme(config)), None
 
 
 def resolve_time(node: DictConfig, default: Time) -> Time:
@@ -103,6 +108,13 @@ def resolve_time(node: DictConfig, default: Time) -> Time:
 
 def _given(node: DictConfig) -> dict[str, Any]:
     return {key: value for key, value in plain(node).items() if value is not None}
+
+
+def _given_scheme(config: DictConfig) -> dict[str, Any]:
+    given = _given(config.scheme)
+    if "." in str(given.get("flux", "")):
+        given["flux"] = import_object("scheme.flux", given["flux"])
+    return given
 
 
 def _check_arguments(section: str, target: Any, given: list[str], supplied: list[str], complete: bool) -> None:

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 class Verb(NamedTuple):
     summary: str
-    score: str | None = None  # the key of result.json that ranks a sweep's jobs
+    score: str | None = None  # the key of result.json that ranks a sweep's jobs; by default its first number
     higher_is_better: bool = False
 
 
 VERBS = {
-    "mesh": Verb("build or read a mesh, check it and draw it"),
+    "mesh": Verb("build or read a mesh, check it and draw it", score="cells"),
     "simulate": Verb("run one case", score="seconds"),
     "generate": Verb("write trajectories to train on"),
     "train": Verb("train a learned gradient", score="val_gain", higher_is_better=True),

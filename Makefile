@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+
+.PHONY: setup test test-gpu lint run reproduce wheel-check
+
+setup: $(INSTALLED)
+	@sh scripts/gmsh_libraries.sh $(BIN)/python
+
+$(INSTALLED): pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "mlgrad needs Python 3.11 or newer: make PYTHON=python3.11")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+test: setup
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-gpu: setup
+	@$(BIN)/python -c 'import sys, torch; sys.exit(not torch.cuda.is_available() and "PyTorch finds no CUDA device")'
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[cuda]'
+	$(BIN)/pytest -m gpu
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+run: setup
+	$(BIN)/mlgrad generate experiment=default hydra.run.dir=outputs/run/generate
+	$(BIN)/mlgrad train experiment=default hydra.run.dir=outputs/run/train
+	$(BIN)/mlgrad evaluate suite=lax_liu weights=outputs/run/train/weights.safetensors hydra.run.dir=outputs/run/evaluate
+
+reproduce: setup
+	$(BIN)/mlgrad evaluate suite=paper hydra.run.dir=outputs/reproduce/paper
+	$(BIN)/mlgrad converge hydra.run.dir=outputs/reproduce/converge
+	$(BIN)/mlgrad evaluate suite=robustness hydra.run.dir=outputs/reproduce/robustness
+
+wheel-check: setup
+	bash scripts/check_install.sh $(BIN)/python

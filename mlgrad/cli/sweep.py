@@ -1,0 +1,105 @@
+"""`mlgrad VERB -m`: Hydra's sweeper chooses the jobs and its launcher places them.
+
+Each job is a `mlgrad` process of its own. So a crash ends only that job, Lightning can start its ranks again with that
+job's arguments, and no state is carried from one job to the next.
+"""
+
+import json
+import math
+import subprocess
+import sys
+import tempfile
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import IntervalSweep, Override, Quote, QuotedString
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from mlgrad.cli.compose import Composer, parse_override
+from mlgrad.cli.job import make_folder, write_text
+from mlgrad.cli.ranking import Job, report_sweep
+from mlgrad.cli.verbs import VERBS
+from mlgrad.errors import InputError
+
+
+def run_sweep(composer: Composer, overrides: list[str]) -> int:
+    """Run every job, rank them, and return the exit code."""
+    for override in overrides:
+        parse_override(override)
+    hydra = composer.load(overrides, RunMode.MULTIRUN).hydra
+    searched = [f"{key}={values}" for key, values in (hydra.sweeper.get("params") or {}).items()]
+    # A mistake that every job would share is reported once, before any starts.
+    composer.compose([_first_value(parse_override(each)) for each in [*searched, *overrides]])
+
+    folder = make_folder(composer.verb, hydra.sweep.dir or hydra.run.dir or None)
+    overrides = [*overrides, f"hydra.sweep.dir={_quoted(folder)}"]
+    # The jobs may run on other machines, so they report back through files.
+    with tempfile.TemporaryDirectory(prefix=".jobs_", dir=folder) as records:
+        try:
+            with composer.explaining(overrides):
+                task = _Task(composer.verb, composer.config_dir, Path(records))
+                composer.hydra.multirun(composer.verb, task, overrides)
+        finally:
+            jobs = [Job(**json.loads(path.read_text())) for path in Path(records).glob("*.json")]
+            if jobs:
+                report_sweep(composer.verb, jobs, folder)
+    failures = {job.exit_code for job in jobs} - {0}
+    return 0 if not failures else 2 if failures == {2} else 1
+
+
+@dataclass
+class _Task:
+    """Hydra's task function. It returns the job's score for a sweeper to optimise, or NaN if there is none."""
+
+    verb: str
+    config_dir: Path | None
+    records: Path
+
+    def __call__(self, config: DictConfig) -> float:
+        hydra = HydraConfig.get()
+        job = Job(hydra.job.num, hydra.runtime.output_dir, list(hydra.overrides.task))
+        record = self.records / f"{job.number}.json"
+        write_text(record, json.dumps(asdict(job)))
+        print(f"Job {job.number}: {' '.join(job.overrides)}", flush=True)
+
+        command = [sys.executable, "-m", "mlgrad", self.verb, *job.overrides]
+        command += [f"hydra.run.dir={_quoted(job.folder)}", f"hydra.job.num={job.number}"]
+        if self.config_dir:
+            command.append(f"--config-dir={self.config_dir}")
+        job.exit_code, last_words = _run(command)
+        job.error = "" if job.exit_code == 0 else last_words.removeprefix("mlgrad: ").removeprefix("error: ")
+        write_text(record, json.dumps(asdict(job)))
+        return job.numbers().get(VERBS[self.verb].score or "", math.nan)
+
+
+def _run(command: list[str]) -> tuple[int, str]:
+    """The process's exit code, and its last line on standard error."""
+    last_line = ""
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, errors="replace") as process:
+        assert process.stderr is not None
+        try:
+            for line in process.stderr:
+                sys.stderr.write(line)
+                last_line = line.strip() or last_line
+        except KeyboardInterrupt:
+            sys.stderr.write(process.communicate()[1])  # Ctrl-C reached the job too: let it save its state
+            raise
+    if process.returncode < 0:
+        last_line = f"killed by signal {-process.returncode}"
+    return process.returncode, last_line
+
+
+def _first_value(override: Override) -> str:
+    if not override.is_sweep_override() or override.is_hydra_override():
+        return str(override.input_line)
+    sweep = override.value()
+    first = sweep.start if isinstance(sweep, IntervalSweep) else next(override.sweep_string_iterator(), None)
+    if first is None:
+        raise InputError(f"{override.input_line} has no values to sweep over")
+    return f"{override.get_key_element()}={first}"
+
+
+def _quoted(path: str | Path) -> str:
+    return QuotedString(str(path), Quote.double).with_quotes()

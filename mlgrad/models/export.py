@@ -1,0 +1,119 @@
+"""A trained network as an ONNX file, for another solver. docs/export.md describes its inputs and outputs."""
+
+import copy
+import json
+import logging
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mlgrad.errors import BreakdownError, InputError
+from mlgrad.files import atomic_path
+from mlgrad.solver.settings import Scheme
+from mlgrad.solver.stages import ALPHA_STRENGTH, learned_differences
+from mlgrad.solver.stencil import Stencil, stencil_shape
+
+FORMAT_VERSION = 1
+OPSET = 18
+INPUTS = ("primitives", "differences", "to_neighbour", "gamma")
+OUTPUTS = ("alpha", "corrected")
+TOLERANCE = 1e-3  # on the difference from PyTorch, relative to the largest output
+
+
+class _CellsFirst(nn.Module):
+    """The network on one row per cell, as other solvers store their data, with the correction applied."""
+
+    def __init__(self, network: nn.Module, scheme: Scheme) -> None:
+        super().__init__()
+        self.network = network
+        self.strength = ALPHA_STRENGTH[scheme.gradient]
+
+    def forward(self, primitives: Tensor, differences: Tensor, to_neighbour: Tensor, gamma: Any) -> tuple[Tensor, ...]:
+        to_neighbour = to_neighbour.permute(2, 1, 0)
+        stencil = Stencil(primitives.T, differences.permute(2, 1, 0), to_neighbour, stencil_shape(to_neighbour), gamma)
+        corrected = learned_differences(self.network, stencil, gamma.new_full((), self.strength))
+        return self.network(stencil).permute(2, 1, 0), corrected.permute(2, 1, 0)
+
+
+def export_onnx(path: str | Path, network: nn.Module, scheme: Scheme, config: dict[str, Any] | None = None) -> float:
+    """Write the network in float32, for any number of cells. Return onnxruntime's relative difference from PyTorch."""
+    model = _CellsFirst(copy.deepcopy(network), scheme).to("cpu", torch.float32).eval()
+    cells = {0: torch.export.Dim("cells")}
+    try:
+        with _quiet():
+            program = torch.onnx.export(
+                model,
+                _random_stencils(11),
+                input_names=INPUTS,
+                output_names=OUTPUTS,
+                dynamic_shapes=(cells, cells, cells, None),
+                opset_version=OPSET,
+                custom_translation_table={torch.ops.aten.hypot.default: _hypot},
+                verbose=False,
+            )
+    except torch.onnx.OnnxExporterError as error:
+        reason = str(error.__cause__ or error).strip().partition("\n")[0]
+        raise InputError(
+            f"{type(network).__name__} cannot be written as ONNX ({reason}); its forward must use only tensor "
+            "operations that ONNX has, and must not branch on values or on the number of cells"
+        ) from error
+    assert program is not None
+    for node in program.model.graph.all_nodes():
+        node.metadata_props.clear()  # these quote source lines, with the paths of the exporting machine
+    stored = vars(scheme) | {"flux": None if callable(scheme.flux) else scheme.flux}
+    header = {"format_version": FORMAT_VERSION, "scheme": stored, "config": config or {}}
+    header["neighbour_frame"] = getattr(network, "neighbour_frame", False)
+    program.model.metadata_props["mlgrad"] = json.dumps(header, default=str)
+
+    serialised = program.model_proto.SerializeToString()
+    difference = _difference(serialised, model)
+    if not difference <= TOLERANCE:
+        raise BreakdownError(f"onnxruntime differs from PyTorch by {difference:.2g}, so {path} was not written")
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(serialised)
+    return difference
+
+
+def _hypot(x: Any, y: Any) -> Any:
+    from onnxscript import opset18 as op
+
+    return op.Sqrt(op.Add(op.Mul(x, x), op.Mul(y, y)))
+
+
+def _random_stencils(cells: int) -> tuple[Tensor, ...]:
+    generator = torch.Generator().manual_seed(cells)
+    states = torch.rand(cells, 4, 4, generator=generator) + torch.tensor([0.5, -0.5, -0.5, 0.5])
+    jitter, distance = torch.rand(2, cells, 3, generator=generator)
+    angle = 2 * math.pi / 3 * (torch.arange(3) + 0.6 * jitter)
+    to_neighbour = torch.stack([angle.cos(), angle.sin()], -1) * (0.5 + distance[..., None])
+    return states[:, 0].contiguous(), states[:, 1:] - states[:, :1], to_neighbour, torch.tensor(1.4)
+
+
+def _difference(serialised: bytes, model: nn.Module) -> float:
+    import onnxruntime
+
+    inputs = _random_stencils(257)  # not the number of cells that the exporter saw
+    session = onnxruntime.InferenceSession(serialised, providers=["CPUExecutionProvider"])
+    found = session.run(None, {name: x.numpy() for name, x in zip(INPUTS, inputs)})
+    with torch.no_grad():
+        expected = torch.stack(model(*inputs))
+    return float((torch.stack([torch.from_numpy(x) for x in found]) - expected).abs().max() / expected.abs().max())
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The exporter warns about its own internals, and about torchvision being absent."""
+    logger = logging.getLogger("torch.onnx")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.setLevel(level)
