@@ -14,6 +14,7 @@ from mlgrad.errors import BreakdownError
 from mlgrad.output.fields import draw_field
 from mlgrad.solver.settings import Scheme
 from mlgrad.solver.simulator import Simulator
+from mlgrad.training.settings import PENALTIES
 
 
 def draw_figures(
@@ -30,21 +31,26 @@ def draw_figures(
 
 
 def _draw_learning_curve(history: Sequence[dict[str, float]], path: Path) -> None:
-    figure = Figure(figsize=(11, 4), layout="constrained")
-    loss, gain = figure.subplots(1, 2)
     keys = list(dict.fromkeys(key for row in history for key in row))
     parts = [key for key in keys if key.startswith("val/gain/")]
-    curves = [(loss, key, key.removeprefix("loss/"), "-") for key in keys if key.startswith("loss/")]
-    curves += [(gain, "val/gain", "mean", "ko-"), (gain, "val/worst", "worst trajectory", "k:")]
-    curves += [(gain, key, key.removeprefix("val/gain/"), "-") for key in parts if len(parts) > 1]
-    for axes, key, label, style in curves:
-        rows = [row for row in history if key in row]
-        axes.plot([row["update"] for row in rows], [row[key] for row in rows], style, label=label)
-    loss.set(xlabel="update", ylabel="weighted loss term")
-    gain.set(xlabel="update", ylabel="validation gain (%)", ylim=(max(gain.get_ylim()[0], -50), None))
-    for axes in (loss, gain):
+    gains = {"val/gain": ("mean", "ko-"), "val/worst": ("worst trajectory", "k:")}
+    gains |= {key: (key.removeprefix("val/gain/"), "-") for key in parts if len(parts) > 1}
+    panels = {
+        "data term": {"loss/data": ("training windows", "-")},
+        "weighted penalties": {f"loss/{name}": (name, "-") for name in PENALTIES if f"loss/{name}" in keys},
+        "validation gain (%)": gains,
+    }
+    panels = {title: curves for title, curves in panels.items() if curves}
+    figure = Figure(figsize=(4.8 * len(panels), 3.8), layout="constrained")
+    for axes, (title, curves) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+        for key, (label, style) in curves.items():
+            rows = [row for row in history if key in row]
+            axes.plot([row["update"] for row in rows], [row[key] for row in rows], style, label=label)
+        axes.set(xlabel="update", title=title)
         axes.grid(alpha=0.3)
         axes.legend(fontsize="small")
+    if axes.get_ylim()[0] < -50 < axes.get_ylim()[1]:  # one run that broke down would flatten all the rest
+        axes.set_ylim(bottom=-50)
     figure.savefig(path, dpi=120)
 
 
@@ -63,7 +69,14 @@ def _draw_fields(part: StoredPart, scheme: Scheme, network: nn.Module, fields: P
     with torch.no_grad():
         means = Simulator(case.mesh, scheme, network, case.boundaries, gamma=case.gamma).alpha(state).mean(dim=1)
     limits = float(means.min()), float(means.max())
-    _draw_row(part, dict(zip("ρuvp", means, strict=True)), limits, "α, mean over a cell's three neighbours", alpha, 0)
+    _draw_row(
+        part,
+        dict(zip(("density", "velocity 1", "velocity 2", "pressure"), means, strict=True)),
+        limits,
+        "α, mean over a cell's three neighbours",
+        alpha,
+        0,
+    )
 
 
 def _draw_row(

@@ -115,7 +115,8 @@ def penalty_weights(recipe: Recipe, objectives: Sequence[Objective], batches: Se
     weights = {name: getattr(recipe.loss, name) for name in PENALTIES}
     automatic = [name for name, weight in weights.items() if weight == "auto"]
     if automatic:
-        terms = [objectives[batch.part](batch, automatic) for batch in batches]
+        with torch.compiler.set_stance("force_eager"):  # or every stage would be compiled again, without its gradient
+            terms = [objectives[batch.part](batch, automatic) for batch in batches]
         means = {name: float(torch.stack([term[name] for term in terms]).nanmean()) for name in terms[0]}
         # A logarithm has no size of its own: a change of 0.01 in it is a change of 1% in the error.
         data = means["data"] if recipe.loss.data == "l2" else 1.0
