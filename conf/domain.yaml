@@ -4,6 +4,7 @@ mesh:
   path: null  # a Gmsh or SU2 file in place of a generated mesh
   style: delaunay  # delaunay, frontal, graded, stretched or quads
   scale: 1.0  # multiplies a file's coordinates: 0.001 for millimetres
+  seed: ${seed}  # another value generates another mesh of the same size
 
 time:  # null takes the case's value
   integrator: null  # euler, ssprk2 or ssprk3

@@ -50,6 +50,8 @@ class Composer:
         """The config, Hydra's own node included, with every key checked."""
         parsed = [parse_override(override) for override in overrides]
         config = self.load(overrides)
+        if config.hydra.job.chdir:
+            raise InputError("mlgrad stays in the folder where it was started; leave out hydra.job.chdir")
         choices = config.hydra.runtime.choices
         values = [each for each in parsed if each.key_or_group not in choices and not each.is_hydra_override()]
         if values or self.config_dir:
@@ -67,10 +69,13 @@ class Composer:
     def _shipped(self, config: DictConfig) -> DictConfig:
         """What mlgrad's own files give for the same choice of groups: the keys that its code reads."""
         composer = Composer(self.verb) if self.config_dir else self
-        asked = {each.partition("=")[0].lstrip("+"): each for each in config.hydra.overrides.task}
+        asked = {each.partition("=")[0].lstrip("+"): each for each in task_overrides(config.hydra)}
         overrides = []
         for group, choice in config.hydra.runtime.choices.items():
-            if not group.startswith("hydra/") and choice in composer.options(group):
+            options = [] if group.startswith("hydra/") else composer.options(group)
+            if options and choice not in options:  # the user's own, such as a logger with `name: wandb`
+                choice = OmegaConf.select(config, f"{group}.name")
+            if choice in options:
                 overrides.append(f"{'+' if asked.get(group, '').startswith('+') else ''}{group}={choice}")
         return composer.load(overrides)
 
@@ -100,22 +105,13 @@ class Composer:
     def _bad_override(self, error: Exception, overrides: list[str]) -> str:
         text = str(error)
         if refused := re.match(r"Could not override '([^']+)'", text):
-            groups = [each for each in overrides if each not in (refused[1], "") and self._is_group_choice(each)]
-            config = self._defaults(groups, without=refused[1])
+            others = [each for each in overrides if each.partition("=")[0] != refused[1]]
+            if others == overrides:
+                return text
+            config = self.load(others, RunMode.MULTIRUN if any(map(_is_sweep, others)) else RunMode.RUN)
             return unknown_key(self.verb, refused[1], [*dotted_keys(config), *config.hydra.runtime.choices])
         cause = str(error.__cause__ or "").partition("\n")[0]
         return text if cause in text else f"{text}: {cause}".lstrip(": ")
-
-    def _is_group_choice(self, override: str) -> bool:
-        key, _, value = override.partition("=")
-        return value in self.options(key.lstrip("+"))
-
-    def _defaults(self, groups: list[str], without: str) -> DictConfig:
-        kept = [each for each in groups if each.partition("=")[0] != without]
-        try:
-            return self.hydra.compose_config(self.verb, kept, RunMode.RUN)
-        except HydraException as error:
-            raise InputError(str(error)) from error
 
 
 def parse_override(override: str) -> Override:
@@ -127,6 +123,15 @@ def parse_override(override: str) -> Override:
             f"cannot read the override '{override}' ({reason}). Write key=value with no spaces, a list as key=[1,2], "
             "and a value that holds other signs in two sets of quotes: \"key='a (b)'\""
         ) from error
+
+
+def _is_sweep(override: str) -> bool:
+    return parse_override(override).is_sweep_override()
+
+
+def task_overrides(hydra: DictConfig) -> list[str]:
+    """The overrides that are not Hydra's own, as they were typed."""
+    return [str(override) for override in OmegaConf.to_container(hydra.overrides.task) or []]
 
 
 def task_config(config: DictConfig) -> DictConfig:

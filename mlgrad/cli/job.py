@@ -18,38 +18,39 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from mlgrad.cli.compose import task_config
+from mlgrad.cli.compose import task_config, task_overrides
 from mlgrad.cli.keys import check_common
 from mlgrad.errors import BreakdownError, InputError
 from mlgrad.files import atomic_path
 
 log = logging.getLogger(__name__)
 
+_SWEEP_GROUPS = ("launcher", "sweeper")
+
 
 def run_job(verb: str, composed: DictConfig) -> None:
+    hydra = composed.hydra
+    if hydra.mode == RunMode.MULTIRUN or {hydra.runtime.choices[f"hydra/{each}"] for each in _SWEEP_GROUPS} != {
+        "basic"
+    }:
+        raise InputError("a launcher or a sweeper acts only in a sweep; add -m")
+    requested = hydra.run.dir or (_folder_shared_by_ranks() if verb == "train" else None)
+    # A named folder loses its earlier result before anything can fail. A new one is made only once the checks pass.
+    folder = make_folder(verb, requested) if requested else None
+
     with _as_hydra_config(composed):
         config = task_config(composed)
         check_common(config)
         module = importlib.import_module(f"mlgrad.cli.{verb}")
         if hasattr(module, "prepare"):
-            config = module.prepare(config, list(composed.hydra.overrides.task))
-
-    requested = composed.hydra.run.dir or None
-    if verb == "train" and requested is None:
-        requested = _folder_shared_by_ranks()
-    folder = make_folder(verb, requested)
-    # Lightning reads the folder from here, to pass it to the ranks that it starts.
-    OmegaConf.set_readonly(composed.hydra, False)
-    composed.hydra.run.dir = composed.hydra.runtime.output_dir = str(folder)
-    composed.hydra.mode = RunMode.RUN
-
-    with _as_hydra_config(composed):
+            config = module.prepare(config, task_overrides(hydra))
+        folder = folder or make_folder(verb, None)
         if verb == "train" and _rank() > 0:
             module.run(config, folder)
             return
         write_text(folder / "config.yaml", OmegaConf.to_yaml(config, resolve=True))
         with _logging_to(folder / f"{verb}.log"):
-            log.debug("mlgrad %s %s", verb, " ".join(composed.hydra.overrides.task))
+            log.debug("mlgrad %s %s", verb, " ".join(task_overrides(hydra)))
             result = strict_json(module.run(config, folder))
             write_text(folder / "result.json", json.dumps(result, indent=2, allow_nan=False) + "\n")
             log.info("Results are in %s", folder)
@@ -103,10 +104,8 @@ def _new_folder(parent: Path) -> Path:
 
 
 def _rank() -> int:
-    """This process's place in a distributed training, from torchrun, Lightning or SLURM. Only zero is exact."""
-    if "RANK" in os.environ:
-        return int(os.environ["RANK"])
-    return max(int(os.environ.get(name, 0)) for name in ("LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+    """This process's place among those that torchrun or SLURM started."""
+    return int(os.environ.get("RANK", os.environ.get("SLURM_PROCID", 0)))
 
 
 def _folder_shared_by_ranks() -> Path | None:

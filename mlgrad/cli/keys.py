@@ -9,8 +9,8 @@ from mlgrad.cli.messages import did_you_mean
 from mlgrad.errors import InputError, require_choice, require_count
 
 ENGINES = ("auto", "torch", "numba", "cuda")
-# These go whole to Hydra, to Lightning and to a network's class, which refuse what they do not know.
-_PASSED_ON = ("hydra", "trainer", "model")
+# These may have keys that no shipped config has. Whatever reads them refuses those that it does not know.
+_OPEN_SECTIONS = ("trainer", "data.parts", "suite.rows")
 
 
 def dotted_keys(config: DictConfig) -> Iterator[str]:
@@ -29,15 +29,19 @@ def unknown_key(verb: str, key: str, known: Iterable[str]) -> str:
 
 def check_keys(verb: str, config: DictConfig, shipped: DictConfig) -> None:
     """Refuse a key that nothing reads, a key that was removed, and a value of the wrong kind."""
-    given = _unresolved(config)
+    given, expected = _unresolved(config), _unresolved(shipped)
     text = str(given)
+    if "model" in given and verb not in ("train", "generate"):
+        if given["weights"] in (None, "none"):
+            raise InputError("model only names the class of a weights file's network; give weights=PATH as well")
+        expected["model"] = {"_target_": None}
 
     def compare(node: dict[str, Any], defaults: dict[str, Any], prefix: str) -> None:
         # A _target_'s arguments are checked against its signature, and an empty default is there to be filled.
-        is_open = "_target_" in node or not defaults
+        is_open = "_target_" in node or not defaults or prefix[:-1] in _OPEN_SECTIONS
         for name, value in node.items():
             key = f"{prefix}{name}"
-            if key in _PASSED_ON and isinstance(value, dict):
+            if value is None and is_open:
                 continue
             if name in defaults:
                 _check_kind(key, value, defaults[name])
@@ -52,7 +56,7 @@ def check_keys(verb: str, config: DictConfig, shipped: DictConfig) -> None:
             if name not in node and not is_open:
                 raise InputError(f"`mlgrad {verb}` needs the key '{prefix}{name}'; give it a value, do not remove it")
 
-    compare(given, _unresolved(shipped), "")
+    compare(given, expected, "")
 
 
 def check_common(config: DictConfig) -> None:

@@ -41,6 +41,8 @@ def main(argv: list[str] | None = None) -> int:
         # The reader has left, as `head` does. Python would fail again on flushing at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    except (PermissionError, NotADirectoryError, IsADirectoryError, FileExistsError) as error:
+        return _fail(f"error: cannot use {error.filename} ({error.strerror}); mend that path or choose another", 2)
 
 
 def _fail(message: str, code: int) -> int:

@@ -1,7 +1,6 @@
 """`mlgrad VERB -m`: Hydra's sweeper chooses the jobs and its launcher places them.
 
-Each job is a `mlgrad` process of its own. So a crash ends only that job, Lightning can start its ranks again with that
-job's arguments, and no state is carried from one job to the next.
+Each job is a `mlgrad` process of its own. So a crash ends only that job, and no state passes from one to the next.
 """
 
 import json
@@ -11,13 +10,14 @@ import sys
 import tempfile
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import cast
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import IntervalSweep, Override, Quote, QuotedString
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from mlgrad.cli.compose import Composer, parse_override
+from mlgrad.cli.compose import Composer, parse_override, task_overrides
 from mlgrad.cli.job import make_folder, write_text
 from mlgrad.cli.ranking import Job, report_sweep
 from mlgrad.cli.verbs import VERBS
@@ -58,8 +58,8 @@ class _Task:
     records: Path
 
     def __call__(self, config: DictConfig) -> float:
-        hydra = HydraConfig.get()
-        job = Job(hydra.job.num, hydra.runtime.output_dir, list(hydra.overrides.task))
+        hydra = cast(DictConfig, HydraConfig.get())
+        job = Job(hydra.job.num, hydra.runtime.output_dir, task_overrides(hydra))
         record = self.records / f"{job.number}.json"
         write_text(record, json.dumps(asdict(job)))
         print(f"Job {job.number}: {' '.join(job.overrides)}", flush=True)

@@ -1,0 +1,54 @@
+import pytest
+from omegaconf import OmegaConf
+
+from mlgrad.cli.settings import build, resolve_scheme, resolve_time
+from mlgrad.errors import InputError
+from mlgrad.models.constant import ConstantAlpha
+from mlgrad.models.weights import save_weights
+from mlgrad.physics.fluxes import flux_hllc
+from mlgrad.solver.settings import Scheme, Time
+
+UNSTEADY = Time(co=0.01, end=0.2)
+STEADY = Time(cfl=0.5, steps=900, steady=True)
+
+
+@pytest.mark.parametrize(
+    ("default", "given", "expected"),
+    [
+        (UNSTEADY, {"co": None, "end": None}, UNSTEADY),
+        (UNSTEADY, {"cfl": 0.5}, Time(cfl=0.5, end=0.2)),
+        (UNSTEADY, {"steps": 0}, Time(co=0.01, steps=0)),
+        (UNSTEADY, {"steps": 5, "end": 1}, Time(co=0.01, steps=5, end=1)),
+        (UNSTEADY, {"steady": True, "steps": 5}, Time(cfl=0.8, steps=5, steady=True)),
+        (STEADY, {"steps": 5}, Time(cfl=0.5, steps=5, steady=True)),
+        (STEADY, {"end": 1}, Time(cfl=0.5, end=1)),
+    ],
+)
+def test_time_keys_displace_their_alternatives(default, given, expected):
+    assert resolve_time(OmegaConf.create(given), default) == expected
+
+
+def test_both_kinds_of_step_at_once_are_refused():
+    with pytest.raises(InputError, match="exactly one"):
+        resolve_time(OmegaConf.create({"co": 0.1, "cfl": 0.5}), UNSTEADY)
+
+
+def test_a_key_wins_over_the_weights_and_the_weights_over_the_case(tmp_path):
+    save_weights(tmp_path / "weights", ConstantAlpha(0.25), Scheme(gradient="gg", k=2.0))
+    config = OmegaConf.create({"weights": str(tmp_path / "weights"), "scheme": {"gradient": None, "k": 0.0}})
+    scheme, network = resolve_scheme(config, Scheme(flux="hllc"))
+    assert scheme == Scheme(gradient="gg", flux="rusanov", k=0.0)
+    assert network.alpha == 0.25
+    config.weights = "none"
+    assert resolve_scheme(config, Scheme(flux="hllc", k=3.0)) == (Scheme(flux="hllc"), None)
+
+
+def test_a_dotted_flux_is_imported():
+    config = OmegaConf.create({"weights": "none", "scheme": {"flux": "mlgrad.physics.fluxes.flux_hllc"}})
+    assert resolve_scheme(config)[0].flux is flux_hllc
+
+
+def test_build_passes_records_untouched_and_lists_as_lists():
+    built = build(OmegaConf.create({"_target_": "argparse.Namespace", "state": [1, 2]}), time=UNSTEADY)
+    assert built.time is UNSTEADY
+    assert type(built.state) is list
