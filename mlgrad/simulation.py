@@ -51,7 +51,9 @@ class Simulation:
         constant_step = None if co is None else co * float(case.mesh.areas.min()) ** 0.5
 
         def simulator_on(device: str) -> Simulator:
-            own = None if network is None else copy.deepcopy(network).to(device, self._dtype).eval().requires_grad_(False)
+            own = (
+                None if network is None else copy.deepcopy(network).to(device, self._dtype).eval().requires_grad_(False)
+            )
             return Simulator(
                 case.mesh, self.scheme, own, case.boundaries, gamma=case.gamma, dtype=self._dtype, device=device
             )

@@ -28,7 +28,12 @@ def store(table: Array, at: At, field: int, value: Value) -> None:
 
 def load_row(rows: Array, at: At, field: int) -> Row:
     pack, lane = at
-    return rows[pack, field, lane, 0], rows[pack, field, lane, 1], rows[pack, field, lane, 2], rows[pack, field, lane, 3]
+    return (
+        rows[pack, field, lane, 0],
+        rows[pack, field, lane, 1],
+        rows[pack, field, lane, 2],
+        rows[pack, field, lane, 3],
+    )
 
 
 def store_row(rows: Array, at: At, field: int, row: Row) -> None:

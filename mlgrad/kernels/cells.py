@@ -16,12 +16,12 @@ Correction = Callable[..., Sides]
 
 
 @formula
-def _as_primitive(row: tuple[Value, ...]) -> Primitive:
+def as_primitive(row: tuple[Value, ...]) -> Primitive:
     return Primitive(row[0], row[1], row[2], row[3])
 
 
 @formula
-def _decoded(row: tuple[Value, ...], gamma: Value) -> Primitive:
+def decoded(row: tuple[Value, ...], gamma: Value) -> Primitive:
     return primitive_state(Conserved(row[0], row[1], row[2], row[3]), gamma)
 
 
@@ -31,19 +31,53 @@ def _beyond(
 ) -> Primitive:
     """`neighbour`, or the ghost of `inside` where the face is on the boundary."""
     kind, normal_x, normal_y, _ = gather_row(boundary, edges, at, face, 0)
-    prescribed = _as_primitive(gather_row(boundary, edges, at, face, WIDTH))
+    prescribed = as_primitive(gather_row(boundary, edges, at, face, WIDTH))
     ghost = ghost_state(kind, inside, prescribed, Vector(normal_x, normal_y), gamma)
     return choose(kind > like(kind, 0.0), ghost, neighbour)
 
 
 @formula
-def _minus(a: Primitive, b: Primitive) -> Primitive:
+def minus(a: Primitive, b: Primitive) -> Primitive:
     return Primitive(a[0] - b[0], a[1] - b[1], a[2] - b[2], a[3] - b[3])
 
 
 @formula
 def _variable(sides: Sides, index: int) -> Triple:
     return sides[0][index], sides[1][index], sides[2][index]
+
+
+@formula
+def limited_faces(
+    center: Primitive,
+    a: Primitive,
+    b: Primitive,
+    c: Primitive,
+    limiter: Limiter,
+    correct: Correction,
+    slopes: Array,
+    parameters: Array,
+    features: Array,
+    at: At,
+    gamma: Value,
+) -> Sides:
+    """The states at the faces to neighbours a, b and c."""
+    true = minus(a, center), minus(b, center), minus(c, center)
+    learned = correct(center, true, load(slopes, at, STRENGTH), parameters, features, at, gamma)
+
+    weights = (
+        (load(slopes, at, 0), load(slopes, at, 1), load(slopes, at, 2)),
+        (load(slopes, at, 3), load(slopes, at, 4), load(slopes, at, 5)),
+    )
+    threshold = load(slopes, at, THRESHOLD)
+    density = face_values(center[0], _variable(true, 0), _variable(learned, 0), weights, limiter, threshold)
+    u = face_values(center[1], _variable(true, 1), _variable(learned, 1), weights, limiter, threshold)
+    v = face_values(center[2], _variable(true, 2), _variable(learned, 2), weights, limiter, threshold)
+    pressure = face_values(center[3], _variable(true, 3), _variable(learned, 3), weights, limiter, threshold)
+    return (
+        Primitive(density[0], u[0], v[0], pressure[0]),
+        Primitive(density[1], u[1], v[1], pressure[1]),
+        Primitive(density[2], u[2], v[2], pressure[2]),
+    )
 
 
 @formula
@@ -63,31 +97,17 @@ def reconstruct_at(
     gamma: Value,
 ) -> Value:
     """Write the three face states. Gives 1 where a cell fell back to first order, else 0."""
-    center = _decoded(load_row(state, at, 0), gamma)
-    a = _decoded(gather_row(state, neighbours, at, 0, 0), gamma)
-    b = _decoded(gather_row(state, neighbours, at, 1, 0), gamma)
-    c = _decoded(gather_row(state, neighbours, at, 2, 0), gamma)
+    center = decoded(load_row(state, at, 0), gamma)
+    a = decoded(gather_row(state, neighbours, at, 0, 0), gamma)
+    b = decoded(gather_row(state, neighbours, at, 1, 0), gamma)
+    c = decoded(gather_row(state, neighbours, at, 2, 0), gamma)
     strength = load(slopes, at, STRENGTH)
     zero = like(strength, 0.0)
     if any_lane(strength == zero):
         a = _beyond(center, a, edges, boundary, at, 0, gamma)
         b = _beyond(center, b, edges, boundary, at, 1, gamma)
         c = _beyond(center, c, edges, boundary, at, 2, gamma)
-    true = _minus(a, center), _minus(b, center), _minus(c, center)
-    learned = correct(center, true, strength, parameters, features, at, gamma)
-
-    weights = (
-        (load(slopes, at, 0), load(slopes, at, 1), load(slopes, at, 2)),
-        (load(slopes, at, 3), load(slopes, at, 4), load(slopes, at, 5)),
-    )
-    threshold = load(slopes, at, THRESHOLD)
-    density = face_values(center[0], _variable(true, 0), _variable(learned, 0), weights, limiter, threshold)
-    u = face_values(center[1], _variable(true, 1), _variable(learned, 1), weights, limiter, threshold)
-    v = face_values(center[2], _variable(true, 2), _variable(learned, 2), weights, limiter, threshold)
-    pressure = face_values(center[3], _variable(true, 3), _variable(learned, 3), weights, limiter, threshold)
-    a = Primitive(density[0], u[0], v[0], pressure[0])
-    b = Primitive(density[1], u[1], v[1], pressure[1])
-    c = Primitive(density[2], u[2], v[2], pressure[2])
+    a, b, c = limited_faces(center, a, b, c, limiter, correct, slopes, parameters, features, at, gamma)
 
     good = admissible(a) & admissible(b) & admissible(c)
     if len(first_order):
@@ -124,8 +144,8 @@ def update_at(
     on_boundary = any_lane(interior == zero)
     outflow = (zero, zero, zero, zero)
     for face in range(3):
-        inside = _as_primitive(load_row(face_states, at, face))
-        outside = _as_primitive(gather_row(face_states, twins, at, face, 0))
+        inside = as_primitive(load_row(face_states, at, face))
+        outside = as_primitive(gather_row(face_states, twins, at, face, 0))
         if on_boundary:
             outside = _beyond(inside, outside, edges, boundary, at, face, gamma)
         through = flux(inside, outside, Vector(load(faces, at, 3 * face), load(faces, at, 3 * face + 1)), gamma)
@@ -137,20 +157,25 @@ def update_at(
     new = add_scaled(load_row(state, at, 0), step, outflow)
     if weight != like(weight, 1.0):
         first = load_row(start, at, 0)
-        new = add_scaled(first, weight, _minus(_as_primitive(new), _as_primitive(first)))
+        new = add_scaled(first, weight, minus(as_primitive(new), as_primitive(first)))
     store_row(result, at, 0, new)
-    primitive = _decoded(new, gamma)
+    primitive = decoded(new, gamma)
     return where(admissible(primitive), primitive.density, like(zero, -1.0)), primitive.pressure
 
 
 @formula
 def add_scaled(total: tuple[Value, ...], factor: Value, row: tuple[Value, ...]) -> tuple[Value, Value, Value, Value]:
-    return total[0] + factor * row[0], total[1] + factor * row[1], total[2] + factor * row[2], total[3] + factor * row[3]
+    return (
+        total[0] + factor * row[0],
+        total[1] + factor * row[1],
+        total[2] + factor * row[2],
+        total[3] + factor * row[3],
+    )
 
 
 @formula
 def wave_rate_at(at: At, state: Array, faces: Array, edges: Array, boundary: Array, gamma: Value) -> Value:
-    center = _decoded(load_row(state, at, 0), gamma)
+    center = decoded(load_row(state, at, 0), gamma)
     total = like(center.density, 0.0)
     on_boundary = any_lane(load(faces, at, INTERIOR) == total)
     for face in range(3):

@@ -48,7 +48,7 @@ class NumbaEngine:
         self._results = [self._zeros(packs, 1, WIDTH, 4) for _ in range(3)]
 
     def load(self, conserved: Tensor) -> np.ndarray:
-        return pack_state(conserved.to(self._example)).numpy()
+        return pack_state(conserved.detach().to(self._example)).numpy()
 
     def view(self, field: np.ndarray) -> Tensor:
         values = field.reshape(-1, 4)[: self._cells].T if field.ndim == 4 else field.reshape(-1)[: self._cells]
@@ -78,7 +78,20 @@ class NumbaEngine:
                 slopes, neighbours, edges, boundary, self._parameters, self._features, gamma,
             )  # fmt: skip
             density, pressure = self._update(
-                ready, totals, state, start, result, face_states, local, faces, twins, edges, boundary, weight, dt, gamma
+                ready,
+                totals,
+                state,
+                start,
+                result,
+                face_states,
+                local,
+                faces,
+                twins,
+                edges,
+                boundary,
+                weight,
+                dt,
+                gamma,
             )
             min_density, min_pressure = min(min_density, density), min(min_pressure, pressure)
         return result, Tally(min_density, min_pressure, fallback_cells)

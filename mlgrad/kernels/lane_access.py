@@ -65,7 +65,9 @@ _type(access.gather_row, lambda rows, indices, at, field, offset: _for_pack(at, 
 @lower_builtin(access.load, *PLACE)
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     element = context.get_value_type(signature.args[0].dtype)
-    return builder.load(_as_vector(builder, _address(context, builder, signature.args, values), element, WIDTH), align=4)
+    return builder.load(
+        _as_vector(builder, _address(context, builder, signature.args, values), element, WIDTH), align=4
+    )
 
 
 @lower_builtin(access.store, *PLACE, Lanes)

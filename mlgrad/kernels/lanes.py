@@ -26,6 +26,7 @@ class Lanes(types.Type):
 
 
 MASK = Lanes(types.boolean)
+EMITTERS: dict[Any, Callable[..., Any]] = {}  # for each function on lanes, what writes its instructions
 
 
 @register_model(Lanes)
@@ -38,7 +39,7 @@ def shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
 
 
-def _spread(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> Any:
+def spread(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> Any:
     """A scalar in every lane, in the lanes' precision; lanes as they are."""
     if isinstance(given, Lanes):
         return value
@@ -56,6 +57,7 @@ def _lanes_among(arguments: Any) -> Lanes | None:
 
 def _define(function: Any, arity: int, emit: Callable[..., Any], result: Any = None) -> None:
     """Give `function` a meaning on lanes, and on any mix of lanes and scalars. `emit` writes its instructions."""
+    EMITTERS[function] = emit
 
     def typed(*arguments: Any) -> Any:
         lanes = _lanes_among(arguments)
@@ -68,7 +70,7 @@ def _define(function: Any, arity: int, emit: Callable[..., Any], result: Any = N
         lanes = _lanes_among(signature.args)
         assert lanes is not None
         pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(_spread(context, builder, value, given, lanes) for value, given in pairs))
+        return emit(builder, *(spread(context, builder, value, given, lanes) for value, given in pairs))
 
     mixes = [(Lanes,)] if arity == 1 else [(Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)]
     for mix in mixes:
@@ -119,7 +121,7 @@ def _type_like(context: Any) -> Callable[..., Any]:
 
 @lower_builtin(pointwise.like, Lanes, types.Number)
 def _like_lanes(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return _spread(context, builder, values[1], signature.args[1], signature.return_type)
+    return spread(context, builder, values[1], signature.args[1], signature.return_type)
 
 
 @lower_builtin(pointwise.like, types.Float, types.Number)

@@ -203,7 +203,6 @@ def runs_in_kernel(network: nn.Module | None) -> bool:
     return network is None or type(network) in (ConstantAlpha, Equivariant, DeepONet)
 
 
-@torch.no_grad()
 def pack_network(simulator: Simulator) -> PackedNetwork:
     network, nothing = simulator.network, simulator.geometry.area.new_zeros(1, 1)
     if isinstance(network, Equivariant):
@@ -211,7 +210,7 @@ def pack_network(simulator: Simulator) -> PackedNetwork:
     elif isinstance(network, DeepONet):
         correct, (parameters, features) = correct_deeponet, _pack_deeponet(network, simulator)
     elif isinstance(network, ConstantAlpha):
-        correct, parameters, features = correct_constant, network.alpha.detach()[None], nothing
+        correct, parameters, features = correct_constant, network.alpha[None], nothing
     else:
         correct, parameters, features = correct_nothing, nothing[0], nothing
     return PackedNetwork(correct, parameters, pack_table(features))

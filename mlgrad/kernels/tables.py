@@ -28,7 +28,7 @@ class Tables(NamedTuple):
 def pack_table(values: Tensor) -> Tensor:
     """[fields, N] as a table. The last pack is filled with copies of the last cell, which evolve as it does."""
     spare = -values.shape[1] % WIDTH
-    padded = torch.cat([values.detach(), values.detach()[:, -1:].expand(-1, spare)], 1)
+    padded = torch.cat([values, values[:, -1:].expand(-1, spare)], 1)
     return padded.view(len(values), -1, WIDTH).transpose(0, 1).contiguous()
 
 

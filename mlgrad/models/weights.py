@@ -1,6 +1,7 @@
 """Weights files: safetensors, with the network's kind, its scheme and the training config in the header."""
 
 import json
+import zlib
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,13 +36,14 @@ def shipped_weights() -> list[str]:
 def save_weights(path: str | Path, network: nn.Module, scheme: Scheme, config: dict[str, Any] | None = None) -> None:
     kind = type(network)
     stored = asdict(replace(scheme, flux="rusanov")) | {"flux": None} if callable(scheme.flux) else asdict(scheme)
+    tensors = {name: x.detach().to("cpu", copy=True).contiguous() for name, x in network.state_dict().items()}
     header = {
         "format_version": FORMAT_VERSION,
         "network": BUILT_IN.get(kind, f"{kind.__module__}.{kind.__qualname__}"),
         "scheme": stored,
         "config": config or {},
+        "checksum": _checksum(tensors),
     }
-    tensors = {name: x.detach().to("cpu", copy=True).contiguous() for name, x in network.state_dict().items()}
     with atomic_path(path) as scratch:
         # One key, because safetensors writes several in no fixed order.
         scratch.write_bytes(save(tensors, {"mlgrad": json.dumps(header, default=str)}))
@@ -65,6 +67,8 @@ def load_weights(source: str | Path, network: nn.Module | None = None, *, flux: 
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         if header["format_version"] > FORMAT_VERSION:
             raise InputError(f"it has format version {header['format_version']}; upgrade mlgrad")
+        if header["checksum"] != _checksum(tensors):
+            raise ValueError("its values do not match its checksum")
         if not all(x.isfinite().all() for x in tensors.values()):
             raise InputError("it holds values that are not finite")
         if header["scheme"]["flux"] is None and flux is None:
@@ -82,6 +86,11 @@ def load_weights(source: str | Path, network: nn.Module | None = None, *, flux: 
             f"the weights file {source} is damaged, or does not hold this network's mlgrad weights "
             f"({' '.join(str(error).split())[:200]}); use a weights.safetensors that `mlgrad train` wrote"
         ) from None
+
+
+def _checksum(tensors: dict[str, torch.Tensor]) -> int:
+    """CRC-32 of the values in the order of their names: safetensors alone would not notice a changed bit."""
+    return zlib.crc32(b"".join(tensors[name].flatten().view(torch.uint8).numpy().tobytes() for name in sorted(tensors)))
 
 
 def _build(kind: str, tensors: dict[str, torch.Tensor], given: nn.Module | None) -> nn.Module:

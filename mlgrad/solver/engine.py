@@ -71,7 +71,9 @@ class TorchEngine:
         rates: Tensor | None,
         first_order: Tensor | None,
     ) -> tuple[Tensor, Tally]:
-        new, fallback = self.simulator.stage(state, start, weight, dt if rates is None else dt / rates, time, first_order)
+        new, fallback = self.simulator.stage(
+            state, start, weight, dt if rates is None else dt / rates, time, first_order
+        )
         primitive = Primitive(*to_primitive(new, self.simulator.gamma))
         density = torch.where(admissible(primitive), primitive.density, -1.0)
         return new, Tally(float(density.min()), float(primitive.pressure.min()), int(fallback.sum()))

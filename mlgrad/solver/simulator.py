@@ -47,7 +47,9 @@ class Simulator:
         exact = stencil_geometry(mesh, points)
         self.geometry = exact.to(dtype, device)
         self.conditions = BoundaryConditions(mesh, boundaries or {}, exact, points, dtype, device)
-        self.coefficients = stages.Coefficients(*(x.to(device, dtype) for x in stages.scheme_coefficients(exact, scheme)))
+        self.coefficients = stages.Coefficients(
+            *(x.to(device, dtype) for x in stages.scheme_coefficients(exact, scheme))
+        )
         self._smallest_size = float(exact.area.detach().min().sqrt())
         self._limiter = LIMITERS[scheme.limiter]
         self._flux = scheme.flux if callable(scheme.flux) else FLUXES[scheme.flux]

@@ -1,0 +1,172 @@
+"""Reverse-mode differentiation of a shared formula, at compile time.
+
+The formula runs once in Python on `Traced` values, which write vector instructions and note how each came about.
+Walking those notes backwards writes the instructions of its derivative. So no derivative is written by hand.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from mlgrad.kernels import access
+from mlgrad.kernels.lanes import EMITTERS, Lanes, spread
+from mlgrad.physics.gas import Primitive
+from mlgrad.physics.pointwise import maximum, minimum, sqrt, where
+
+# For each function, the cotangent of each argument from (the result's cotangent g, the result y, the arguments).
+RULES: dict[Any, Callable[..., tuple[Any, ...]]] = {
+    operator.add: lambda g, y, a, b: (g, g),
+    operator.sub: lambda g, y, a, b: (g, -g),
+    operator.mul: lambda g, y, a, b: (g * b, g * a),
+    operator.truediv: lambda g, y, a, b: (g / b, -(g / b) * y),
+    operator.neg: lambda g, y, a: (-g,),
+    abs: lambda g, y, a: (where(a < 0.0, -g, g),),
+    sqrt: lambda g, y, a: (g / (y + y),),
+    maximum: lambda g, y, a, b: (where(a > b, g, 0.0), where(a > b, 0.0, g)),
+    minimum: lambda g, y, a, b: (where(a < b, g, 0.0), where(a < b, 0.0, g)),
+    where: lambda g, y, condition, a, b: (None, where(condition, g, 0.0), where(condition, 0.0, g)),
+}
+FROM_TORCH = {torch.sqrt: sqrt, torch.maximum: maximum, torch.minimum: minimum, torch.where: where}
+
+
+class Tape:
+    def __init__(self, context: Any, builder: Any, lanes: Lanes) -> None:
+        self.context, self.builder, self.lanes = context, builder, lanes
+        self.steps: list[tuple[Traced, Callable[[Traced], None]]] = []
+
+    def variable(self, value: Any, pass_back: Callable[["Traced"], None]) -> "Traced":
+        traced = Traced(self, value, True)
+        self.steps.append((traced, pass_back))
+        return traced
+
+    def constant(self, value: Any, given: Any) -> "Traced":
+        return Traced(self, spread(self.context, self.builder, value, given, self.lanes))
+
+    def lift(self, x: Any) -> "Traced":
+        return x if isinstance(x, Traced) else self.constant(self.context.get_constant(types.float64, x), types.float64)
+
+    def apply(self, function: Any, *given: Any) -> "Traced":
+        arguments = [self.lift(x) for x in given]
+        value = EMITTERS[function](self.builder, *(x.value for x in arguments))
+        if function not in RULES or not any(x.varies for x in arguments):
+            return Traced(self, value)
+
+        def pass_back(cotangent: Traced) -> None:
+            frozen = [Traced(self, x) for x in (value, *(argument.value for argument in arguments))]
+            for argument, share in zip(arguments, RULES[function](cotangent, *frozen), strict=True):
+                argument.receive(share)
+
+        return self.variable(value, pass_back)
+
+    def run_backwards(self) -> None:
+        for traced, pass_back in reversed(self.steps):
+            if traced.cotangent is not None:
+                pass_back(traced.cotangent)
+
+
+class Traced:
+    def __init__(self, tape: Tape, value: Any, varies: bool = False) -> None:
+        self.tape, self.value, self.varies = tape, value, varies
+        self.cotangent: Any = None
+
+    def receive(self, share: Any) -> None:
+        if self.varies:
+            self.cotangent = share if self.cotangent is None else self.cotangent + share
+
+    def clamp(self, min: float | None = None, max: float | None = None) -> "Traced":
+        return self.tape.apply(minimum, self, max) if min is None else self.tape.apply(maximum, self, min)
+
+    @classmethod
+    def __torch_function__(cls, function: Any, kinds: Any, args: Any, kwargs: Any = None) -> "Traced":
+        return args[0].tape.apply(FROM_TORCH[function], *args)
+
+
+def _add_operator(function: Any) -> None:
+    name = function.__name__.rstrip("_")
+    setattr(Traced, f"__{name}__", lambda self, *other: self.tape.apply(function, self, *other))
+    setattr(Traced, f"__r{name}__", lambda self, other: self.tape.apply(function, other, self))
+
+
+for _function in EMITTERS:
+    if _function.__module__ in ("_operator", "builtins"):
+        _add_operator(_function)
+
+
+class TracedArray:
+    """A table or a flat list of parameters. With `gradient`, a table, each value read adds its cotangent there."""
+
+    def __init__(self, tape: Tape, given: Any, array: Any, gradient: Any = None, length: int = 0) -> None:
+        self._tape, self._given, self._array, self._gradient, self._length = tape, given, array, gradient, length
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, key: Any) -> Traced:
+        tape, context, builder = self._tape, self._tape.context, self._tape.builder
+        table = types.Array(tape.lanes.dtype, 3, "C")
+        load = context.get_function(access.load, tape.lanes(table, types.int64, types.int64))
+        store = context.get_function(access.store, types.none(table, types.int64, types.int64, tape.lanes))
+        if self._given.ndim == 1:
+            place = [context.get_constant(types.int64, index) for index in (0, key)]
+            data = context.make_array(self._given)(context, builder, self._array).data
+            value = tape.constant(builder.load(builder.gep(data, place[1:])), self._given.dtype).value
+        else:
+            place = [key[0], context.get_constant(types.int64, key[1])]
+            value = load(builder, [self._array, *place])
+        if self._gradient is None:
+            return Traced(tape, value)
+
+        def pass_back(cotangent: Any) -> None:
+            total = cotangent + Traced(tape, load(builder, [self._gradient, *place]))
+            store(builder, [self._gradient, *place, total.value])
+
+        return tape.variable(value, pass_back)
+
+
+def _wrap(tape: Tape, given: Any, value: Any, length: int) -> Any:
+    if isinstance(given, types.Function):
+        return given.typing_key
+    if isinstance(given, types.Integer):
+        return tape.context.cast(tape.builder, value, given, types.int64), None
+    if isinstance(given, types.Array):
+        return TracedArray(tape, given, value)
+    if isinstance(given, types.BaseTuple):
+        array, gradient = cgutils.unpack_tuple(tape.builder, value)
+        return TracedArray(tape, given[0], array, gradient, length)
+    return tape.constant(value, given)
+
+
+@intrinsic(prefer_literal=True)
+def pullback(typing_context: Any, function: Any, states: Any, cotangents: Any, others: Any, length: Any) -> Any:
+    """The cotangents of `states`, from those of the states that `function(*states, *others)` returns.
+
+    Among `others`, an integer is the place `at`, and a pair (array, table) is an array whose cotangents are added to
+    the table. `length`, a constant, is the number of parameters.
+    """
+    if not isinstance(length, types.IntegerLiteral):
+        return None
+    lanes = states[0].dtype
+    result = types.UniTuple(types.UniTuple(lanes, 4), len(states))
+
+    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        tape = Tape(context, builder, lanes)
+
+        def rows(value: Any) -> list[list[Any]]:
+            return [cgutils.unpack_tuple(builder, row) for row in cgutils.unpack_tuple(builder, value)]
+
+        inputs = [Primitive(*(Traced(tape, x, True) for x in row)) for row in rows(values[1])]
+        rest = zip(others, cgutils.unpack_tuple(builder, values[3]), strict=True)
+        outputs = function.typing_key(*inputs, *(_wrap(tape, *other, length.literal_value) for other in rest))
+        for output, row in zip(outputs, rows(values[2]), strict=True):
+            for traced, cotangent in zip(output, row, strict=True):
+                traced.receive(Traced(tape, cotangent))
+        tape.run_backwards()
+        found = [[tape.lift(x.cotangent or 0.0).value for x in state] for state in inputs]
+        return context.make_tuple(builder, result, [context.make_tuple(builder, result.dtype, row) for row in found])
+
+    return result(function, states, cotangents, others, length), write

@@ -1,0 +1,56 @@
+"""Small meshes, states and networks that the solver's tests share."""
+
+import functools
+
+import torch
+
+from mlgrad.cases.case import Case
+from mlgrad.mesh.generate import MeshSpec, rectangle_mesh
+from mlgrad.models.constant import ConstantAlpha
+from mlgrad.models.deeponet import DeepONet
+from mlgrad.models.equivariant import Equivariant
+from mlgrad.physics.gas import to_conserved
+from mlgrad.solver.settings import Boundary, Time
+
+NETWORKS = {"none": None, "constant": ConstantAlpha, "equivariant": Equivariant, "deeponet": DeepONet}
+
+
+@functools.cache
+def square(cells=150, periodic=True, style="delaunay"):
+    return rectangle_mesh(MeshSpec(cells=cells, style=style), periodic=(periodic, periodic))
+
+
+def random_network(name, spread=0.2, seed=0):
+    if NETWORKS[name] is None:
+        return None
+    network, generator = NETWORKS[name]().double(), torch.Generator().manual_seed(seed)
+    for parameter in network.parameters():
+        parameter.data = spread * torch.randn(parameter.shape, generator=generator, dtype=torch.float64)
+    return network
+
+
+def rough_primitives(cells, seed=0, spread=0.3):
+    noise = spread * torch.randn(4, cells, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+    return torch.stack([noise[0].exp(), 2 * noise[1], 2 * noise[2], noise[3].exp()])
+
+
+def rough_state(mesh, seed=0, spread=0.3):
+    return to_conserved(rough_primitives(mesh.cells, seed, spread))
+
+
+def rough_case(mesh, boundaries=None, seed=0, spread=0.3, time=None):
+    return Case(
+        name="rough",
+        mesh=mesh,
+        initial=lambda x, y: rough_primitives(len(x), seed, spread),
+        boundaries=boundaries or {},
+        time=time or Time(co=0.03, steps=5),
+    )
+
+
+def walls(mesh):
+    return {name: Boundary("slip_wall") for name in mesh.boundaries}
+
+
+def totals(mesh, conserved):
+    return (conserved.double() * torch.tensor(mesh.areas)).sum(-1)

@@ -1,0 +1,120 @@
+import dataclasses
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from flows import NETWORKS, random_network, rough_primitives, square
+from safetensors.torch import save_file
+
+from mlgrad.errors import InputError
+from mlgrad.models.equivariant import Equivariant
+from mlgrad.models.weights import load_weights, save_weights
+from mlgrad.physics.gas import to_conserved
+from mlgrad.solver.settings import Scheme
+from mlgrad.solver.simulator import Simulator
+from mlgrad.solver.stencil import Stencil, stencil_shape
+
+
+def stencil_of(center, differences, to_neighbour):
+    return Stencil(center, differences, to_neighbour, stencil_shape(to_neighbour), 1.4)
+
+
+def random_stencil(seed):
+    center = rough_primitives(square().cells, seed)
+    others = torch.stack([rough_primitives(square().cells, seed + 10 + k) for k in range(3)], 1)
+    return stencil_of(center, others - center[:, None], Simulator(square(), dtype=torch.float64).geometry.to_neighbour)
+
+
+def turned(x, y, angle):
+    return x * math.cos(angle) - y * math.sin(angle), x * math.sin(angle) + y * math.cos(angle)
+
+
+def turned_state(state, angle):
+    return torch.stack([state[0], *turned(state[1], state[2], angle), state[3]])
+
+
+@pytest.mark.parametrize(("name", "count"), [("deeponet", 1332), ("equivariant", 220)])
+def test_parameter_counts(name, count):
+    assert sum(parameter.numel() for parameter in NETWORKS[name]().parameters()) == count
+
+
+def test_the_angles_of_a_stencil_make_a_full_turn():
+    shape = stencil_shape(torch.tensor([[2.0, 0.0, -1.0], [0.0, 1.0, 0.0]])[..., None])[..., 0]
+    assert shape[0].tolist() == pytest.approx([math.pi / 2, math.pi / 2, math.pi])
+    assert shape[1].exp().tolist() == pytest.approx([1.5, 0.75, 0.75])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rotation_order_and_units_leave_the_equivariant_network_unchanged(seed):
+    network, stencil, angle = random_network("equivariant", 0.5, seed), random_stencil(seed), 0.4 + 1.3 * seed
+    center, differences, to_neighbour = stencil[:3]
+    alpha = network(stencil)
+    assert alpha.std() > 0.1
+    rotated = turned_state(center, angle), turned_state(differences, angle), torch.stack(turned(*to_neighbour, angle))
+    torch.testing.assert_close(network(stencil_of(*rotated)), alpha)
+    torch.testing.assert_close(
+        network(stencil_of(center, differences.roll(1, 1), to_neighbour.roll(1, 1))), alpha.roll(1, 1)
+    )
+    units = torch.tensor([1.2, 300.0, 300.0, 1.2 * 300**2], dtype=torch.float64)[:, None]
+    torch.testing.assert_close(
+        network(stencil_of(center * units, differences * units[..., None], to_neighbour / 1e3)), alpha
+    )
+
+
+def test_a_whole_learned_step_turns_with_the_mesh():
+    """With no limiter: the limiters act on x and y velocities, so they do not turn."""
+    mesh, network, state = square(), random_network("equivariant"), to_conserved(rough_primitives(square().cells))
+    rotated = dataclasses.replace(mesh, points=np.stack(turned(*mesh.points.T, 0.7), 1))
+    plain, turning = (Simulator(m, Scheme(limiter="none"), network, dtype=torch.float64) for m in (mesh, rotated))
+    torch.testing.assert_close(turning.step(turned_state(state, 0.7), 1e-3), turned_state(plain.step(state, 1e-3), 0.7))
+
+
+@pytest.mark.parametrize("name", ["constant", "equivariant", "deeponet"])
+def test_weights_come_back_whole(tmp_path, name):
+    network, scheme = random_network(name), Scheme("gg", "barth_jespersen", "hllc", 0.3)
+    save_weights(tmp_path / "w.safetensors", network, scheme, {"seed": 0})
+    loaded = load_weights(tmp_path / "w.safetensors")
+    assert (loaded.scheme, loaded.config) == (scheme, {"seed": 0})
+    assert torch.equal(loaded.network(random_stencil(0)), network(random_stencil(0)))
+
+
+def test_format_1_opens():
+    network, scheme, config = load_weights(Path(__file__).parents[1] / "formats" / "weights_v1.safetensors")
+    assert (scheme, config) == (Scheme("gg", "barth_jespersen", "hllc", 0.5), {"seed": 7})
+    flat = torch.nn.utils.parameters_to_vector(network.parameters())
+    assert isinstance(network, Equivariant) and flat.tolist() == [index / 64 for index in range(31)]
+
+
+def test_a_users_class_must_be_given(tmp_path):
+    class Mine(Equivariant):
+        pass
+
+    saved = Mine()
+    save_weights(tmp_path / "w", saved, Scheme())
+    with pytest.raises(InputError, match=r"your own network, .*Mine"):
+        load_weights(tmp_path / "w")
+    assert torch.equal(load_weights(tmp_path / "w", Mine()).network.hidden.weight, saved.hidden.weight)
+
+
+@pytest.mark.parametrize("damage", ["missing", "empty", "truncated", "flipped", "foreign", "newer", "nan"])
+def test_bad_weights_files_are_named(tmp_path, damage):
+    path, network = tmp_path / "bad.safetensors", Equivariant()
+    network.head.bias.data.fill_(math.nan if damage == "nan" else 0.1)
+    save_weights(path, network, Scheme())
+    whole = path.read_bytes()
+    if damage == "missing":
+        path.unlink()
+    elif damage in ("empty", "truncated"):
+        path.write_bytes(whole[: 0 if damage == "empty" else -20])
+    elif damage == "flipped":
+        path.write_bytes(whole[:-2] + bytes([whole[-2] ^ 1]) + whole[-1:])
+    elif damage != "nan":
+        save_file(
+            {"x": torch.ones(1)}, path, {"mlgrad": json.dumps({"format_version": 2})} if damage == "newer" else None
+        )
+    cause = {"missing": "does not exist", "newer": "upgrade mlgrad", "nan": "not finite"}.get(damage, "damaged")
+    with pytest.raises(InputError, match=f"bad.safetensors.*{cause}"):
+        load_weights(path)
