@@ -18,7 +18,7 @@ scheme:  # null takes the value that the weights were trained for, or else the c
   k: null  # Venkatakrishnan's constant
 
 hydra:
-  output_subdir: ""
+  output_subdir: null
   run:
     dir: ""  # empty makes a new outputs/<verb>/<time>
   sweep:

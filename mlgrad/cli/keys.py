@@ -35,6 +35,9 @@ def check_keys(verb: str, config: DictConfig, shipped: DictConfig) -> None:
         if given["weights"] in (None, "none"):
             raise InputError("model only names the class of a weights file's network; give weights=PATH as well")
         expected["model"] = {"_target_": None}
+    for group in config.hydra.runtime.choices:
+        if group in given and group not in expected and OmegaConf.select(config, f"{group}._target_"):
+            expected[group] = {}  # the user's own option in a group that has no default
 
     def compare(node: dict[str, Any], defaults: dict[str, Any], prefix: str) -> None:
         # A _target_'s arguments are checked against its signature, and an empty default is there to be filled.
