@@ -33,7 +33,9 @@ def wandb_run(config: DictConfig, folder: Path, verb: str) -> Iterator[Run | Non
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     import wandb
 
-    settings = wandb.setup().settings
+    settings = wandb.Settings()
+    settings.update_from_system_settings()
+    settings.update_from_env_vars(dict(os.environ))
     mode = options["mode"] or settings.mode
     require_choice("logger.mode", mode, ("online", "offline", "disabled"))
     if mode == "online" and not _has_login(settings):

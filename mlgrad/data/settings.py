@@ -36,7 +36,7 @@ class Part:
                 require_choice(split, kind, KINDS)
                 require_count(f"{split}.{kind}", count, least=0)
                 if kind in ("case", "perturbed") and self.case is None:
-                    raise InputError(f"{split}.{kind} needs a case of your own; see data=case")
+                    raise InputError(f"{split}.{kind} needs a case of your own; see experiment=fine_tune")
         if (self.co is None) == (self.cfl is None):
             raise InputError("give exactly one of co and cfl, and set the other to null")
         require_count("steps", self.steps)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -40,7 +41,7 @@ class Objective:
         stage: Callable[[Any], Any] = compiled_stage if compiled else lambda function: function
         self.data_term = losses.loss_l2 if recipe.loss.data == "l2" else losses.loss_log_l1
         self.with_entropy = stage(losses.with_entropy)
-        self.gradient = stage(self.simulator.gradient)
+        self.gradient = partial(stage(Simulator.gradient), self.simulator)
         self.tvd, self.entropy = stage(losses.loss_tvd), stage(losses.loss_entropy)
 
     def __call__(self, batch: Batch, penalties: Collection[str]) -> dict[str, Tensor]:

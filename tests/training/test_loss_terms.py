@@ -1,0 +1,140 @@
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from mlgrad.cases.case import Case, uniform
+from mlgrad.data.generate import generate
+from mlgrad.data.settings import Batching, DataSet, Part
+from mlgrad.data.windows import Batches, Window
+from mlgrad.mesh.generate import MeshSpec, rectangle_mesh
+from mlgrad.models.deeponet import DeepONet
+from mlgrad.models.equivariant import Equivariant
+from mlgrad.physics.gas import to_conserved
+from mlgrad.solver.settings import Boundary, Scheme
+from mlgrad.training import losses
+from mlgrad.training.module import LearnedGradient
+from mlgrad.training.objective import Objective
+from mlgrad.training.settings import PENALTIES, Loss, Optimizer, Recipe, Trainer
+
+PART = Part({"mild": 2}, {"mild": 1}, MeshSpec(cells=120), co=0.03, steps=16, stride=2)
+RECIPE = Recipe(Batching(rollout=2), Loss(tvd=1e-3, entropy=1e5, reg=1e-4), trainer=Trainer(compile=False))
+CPU = torch.device("cpu")
+
+
+def cells(*states):
+    return to_conserved(torch.tensor(states, dtype=torch.float64).T[None])
+
+
+def random_network():
+    torch.manual_seed(0)
+    network = Equivariant()
+    for parameter in network.parameters():
+        torch.nn.init.normal_(parameter, std=0.2)
+    return network
+
+
+def test_data_terms_by_hand():
+    target = cells((1, 2, 0, 2), (2, 2, 2, 2))  # its norm is 5
+    state = cells((1.3, 2, 0, 2), (2, 2, 1.6, 2))
+    assert losses.loss_l2(state, target, 1.4).item() == pytest.approx(100 * 0.5 / 5)
+    assert losses.loss_log_l1(state, target, 1.4).item() == pytest.approx(math.log(0.7 / 8))
+
+
+def test_tvd_by_hand():
+    before, after = torch.zeros(2, 1, 4, 2, 2)
+    before[0, 0, :, 0], after[0, 0, :, 0] = torch.tensor([3, 4]), torch.tensor([5, -12])  # grows by 8
+    before[0, 0, :, 1] = 7  # falls, which is free
+    after[0, 3, 1, 1] = -2  # grows by 2
+    assert losses.loss_tvd(before, after).item() == pytest.approx(10)
+
+
+def test_entropy_by_hand():
+    values, eta = losses.with_entropy(cells((2, 3, -1, math.e * 2**1.4)), 1.4)  # s = 2.5
+    assert eta.item() == pytest.approx(-5)
+    assert values[0, 4:, 0].tolist() == pytest.approx([-15, 5])
+    before = torch.tensor([[1.0, 9], [9, 2]])[None, :, :, None].expand(1, 2, 2, 2)  # divergence 3
+    change, area, dt = torch.tensor([[1.0, -4]]), torch.tensor([0.5, 2]), torch.tensor([[0.2]])
+    # The first cell makes 0.5 (1 + 0.1 (3 + 6)), and the second destroys.
+    assert losses.loss_entropy(change, before, 2 * before, area, dt).item() == pytest.approx(0.95**2 / 2)
+
+
+def test_reg_by_hand():
+    assert losses.loss_reg([torch.tensor([[1.0, -2]]), torch.tensor(-0.5)]).item() == 3.5
+
+
+def test_schedules_by_hand():
+    assert Optimizer(lr=6e-5, schedule="exponential").learning_rate(250, 3000, 100) == pytest.approx(6e-5 * 0.81)
+    rates = [Optimizer(lr=1).learning_rate(update, 100, 10) for update in (0, 15, 30, 65, 100)]
+    assert rates == pytest.approx([0.04, 0.52, 1, 0.5, 0])
+
+
+def test_the_gradient_equals_finite_differences_with_and_without_recomputing():
+    parts, network = generate(DataSet({"a": PART})), random_network().double()
+    batch, bias = Batches(parts, RECIPE.batch, 0)[0], network.hidden.bias
+
+    def terms(recompute=False):
+        recipe = replace(RECIPE, precision=64, trainer=Trainer(compile=False, recompute=recompute))
+        return Objective(parts[0], Scheme(), network, recipe, CPU)(batch, PENALTIES)
+
+    kept, redone = (
+        [torch.autograd.grad(term, bias, retain_graph=True)[0][0].item() for term in terms(recompute).values()]
+        for recompute in (False, True)
+    )
+    bias.data[0] += 1e-7
+    above = terms()
+    bias.data[0] -= 2e-7
+    assert kept == pytest.approx([(above[name] - term).item() / 2e-7 for name, term in terms().items()], rel=1e-3)
+    assert redone == pytest.approx(kept, rel=1e-10)
+
+
+def test_recomputing_keeps_far_less_for_the_backward_pass():
+    parts = generate(DataSet({"a": PART}))
+
+    def kept(recompute):
+        sizes, recipe = [], replace(RECIPE, trainer=Trainer(compile=False, recompute=recompute))
+        with torch.autograd.graph.saved_tensors_hooks(lambda x: sizes.append(x.numel()) or x, lambda x: x):
+            Objective(parts[0], Scheme(), Equivariant(), recipe, CPU)(Batches(parts, RECIPE.batch, 0)[0], ())
+        return sum(sizes)
+
+    assert kept(True) < kept(False) / 20
+
+
+def test_warm_up_and_rollout_equal_one_longer_rollout_also_where_a_boundary_varies_in_time():
+    def inflow(x, y, time):
+        return uniform((1.4 + 20 * time, 3, 0, 1))(x, y)
+
+    sides = {"left": Boundary("supersonic_inflow", inflow), "right": Boundary("supersonic_outflow")}
+    case = Case("duct", rectangle_mesh(MeshSpec(cells=120), periodic=(False, True)), uniform((1.4, 3, 0, 1)), sides)
+    parts = generate(DataSet({"a": replace(PART, case=case, train={"perturbed": 1})}))
+    batch = Batches(parts, Batching(size=1, rollout=5), 0)[0]
+
+    def data_term(frame, warmup):
+        recipe = replace(RECIPE, batch=Batching(size=1, rollout=5 - warmup, warmup=warmup))
+        start, target = (torch.from_numpy(parts[0].file.frame(0, at))[None] for at in (2, 7))
+        moved = batch._replace(windows=[Window(0, frame, warmup)], start=start, target=target)
+        return Objective(parts[0], Scheme(), random_network(), recipe, CPU)(moved, ())["data"].item()
+
+    assert data_term(2, 3) == pytest.approx(data_term(2, 0), abs=1e-3)
+    assert data_term(0, 0) > data_term(2, 0) + 0.1  # the wrong time shows
+
+
+@pytest.mark.parametrize(("model", "optimizer"), [(Equivariant, "adam"), (DeepONet, "lion")])
+def test_an_update_never_reads_from_the_device(model, optimizer):
+    """A meta tensor has no values, so a read fails; fake mode adds the check that no CPU tensor is mixed in."""
+    parts, meta = generate(DataSet({"a": PART})), torch.device("meta")
+    recipe = replace(RECIPE, batch=Batching(rollout=1, warmup=1), optimizer=Optimizer(optimizer))
+    module = LearnedGradient(model(), Scheme(), parts, recipe).to(meta)
+    module.on_train_start()
+    batch = module.batches[0]._replace(windows=[Window(0, 0, 1), Window(1, 0, 0)]).to(meta)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        loss, _ = module.loss(batch)
+        for mistake in (loss.item, lambda: batch.dt * torch.ones(2)):
+            with pytest.raises(RuntimeError):
+                mistake()
+    module.loss(batch)[0].backward()
+    stepper = module.configure_optimizers()
+    module.apply_gradient(stepper)
+    assert len(stepper.state) == len(list(module.parameters()))
