@@ -88,7 +88,7 @@ def _require_arrays(points: Floats, triangles: Indices, describe: Describe) -> N
     require_within_limit("the number of cells", len(triangles))
     for cell, corner in np.argwhere((triangles < 0) | (triangles >= len(points)))[:1]:
         raise InputError(f"{describe(cell)} uses point {triangles[cell, corner]}, but there are {len(points)} points")
-    usable = (np.abs(points) < MAX_COORDINATE).all(axis=1)
+    usable = np.abs(points).max(axis=1) < MAX_COORDINATE
     for cell, corner in np.argwhere(~usable[triangles])[:1]:
         raise InputError(
             f"{describe(cell)} has a corner at {position(points[triangles[cell, corner]])}; "

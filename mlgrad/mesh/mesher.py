@@ -1,5 +1,6 @@
 """The only module that talks to Gmsh: it fills closed loops of given nodes with triangles."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -66,6 +67,12 @@ def _model(options: dict[str, Any]) -> Iterator[Any]:
         borrowed = gmsh.isInitialized()
         if not borrowed:
             gmsh.initialize(readConfigFiles=False, interruptible=False)
+            # Each start lengthens these behind Python's back, and child processes would inherit the result.
+            for name in ("PATH", "PYTHONPATH"):
+                if name in os.environ:
+                    os.putenv(name, os.environ[name])
+                else:
+                    os.unsetenv(name)
         current, previous = gmsh.model.getCurrent(), {name: gmsh.option.getNumber(name) for name in options}
         try:
             for name, value in options.items():
@@ -88,7 +95,7 @@ def _import_gmsh() -> Any:
     except (ImportError, OSError) as error:
         raise InputError(
             f"Gmsh does not load ({error}). Besides `pip install gmsh` it needs system libraries; on Debian or Ubuntu: "
-            "sudo apt-get install libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxft2 libxinerama1 "
-            "libfontconfig1 libgomp1. A mesh file, given as mesh.path=FILE, needs no Gmsh"
+            "sudo apt-get install libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 libxft2 "
+            "libxinerama1 libfontconfig1 libgomp1. A mesh file, given as mesh.path=FILE, needs no Gmsh"
         ) from error
     return gmsh

@@ -45,7 +45,7 @@ def _split_once(mesh: Mesh) -> Mesh:
     face, cell = np.divmod(slots, cells)
 
     def child_slots(child: Indices | int, child_face: Indices | int) -> Indices:
-        return child_face * 4 * cells + 4 * cell + child
+        return np.asarray(child_face * 4 * cells + 4 * cell + child, np.int64)
 
     first_half, second_half = child_slots(face, 0), child_slots((face + 1) % 3, 2)
     inner, centre = child_slots(face, 1), child_slots(3, (face - 1) % 3)

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -119,6 +120,12 @@ def test_the_callers_gmsh_session_is_left_alone():
         assert (gmsh.model.getCurrent(), gmsh.option.getNumber("Mesh.Algorithm")) == ("theirs", 1)
     finally:
         gmsh.finalize()
+
+
+def test_child_processes_inherit_the_same_search_paths():
+    command = ["sh", "-c", "echo $PATH; echo $PYTHONPATH"]
+    rectangle_mesh(MeshSpec(100))
+    assert subprocess.check_output(command) == subprocess.check_output(command, env=os.environ)
 
 
 def test_meshing_is_quiet_and_imports_neither_scipy_nor_torch():
