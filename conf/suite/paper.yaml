@@ -10,14 +10,14 @@ rows:
     mesh: {cells: 5150, style: delaunay}
     time: {integrator: euler, co: 0.01, end: 0.3}
     frames: 20
-    fine: true
+    fine: false  # gas flows in through these outflows, and the fine reference has too little diffusion to damp that
     paper_gain: {lsq: about 34}
   outflow_11:
     case: {_target_: mlgrad.cases.riemann.riemann, number: 11, boundary: subsonic_outflow}
     mesh: {cells: 5150, style: delaunay}
     time: {integrator: euler, co: 0.01, end: 0.3}
     frames: 20
-    fine: true
+    fine: false
     paper_gain: {lsq: about 22}
     mirror_drift: 0.1  # the whole flow moves along x at this speed, and its line of symmetry with it
   forward_step:

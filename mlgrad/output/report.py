@@ -37,7 +37,7 @@ class Table:
     note: str = ""
 
 
-def cell(value: float | None, pattern: str = "{:.1f}") -> str:
+def cell(value: float | None, pattern: str = "{:z.1f}") -> str:
     """A number as a table shows it. None was not measured, and NaN comes from a run that broke down."""
     if value is None:
         return "-"

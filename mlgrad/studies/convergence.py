@@ -26,6 +26,10 @@ class Curve:
     fine_errors: Array | None
     costs: Array
 
+    def fine_error_at(self, cost: float) -> float:
+        assert self.fine_errors is not None
+        return error_at_cost(self.costs.mean(axis=1), self.fine_errors.mean(axis=1), cost)
+
 
 @dataclass(frozen=True)
 class Convergence:
@@ -42,25 +46,19 @@ class Convergence:
     def equal_time_gains(self, name: str, best: bool) -> list[float | None]:
         """On each mesh, against the classical scheme or the best with no network, refined to the same cost.
 
-        None where the cost lies outside the classical scheme's ladder; a rival counts only within its own.
+        None where the cost lies outside the classical scheme's ladder.
         """
-        curve = self.curves[name]
+        curve, baseline = self.curves[name], self.comparison.scores[name][0].baseline.method
         if curve.fine_errors is None:
             return [None] * len(self.sizes)
         rivals = [self.curves[each] for each in self.comparison.baselines]
-        own = next(rival for rival in rivals if rival.method == self.comparison.scores[name][0].baseline.method)
+        own = next(rival for rival in rivals if rival.method == baseline)
+        cheapest, dearest = np.sort(own.costs.mean(axis=1))[[0, -1]]
         gains: list[float | None] = []
         for cost, error in zip(curve.costs.mean(axis=1), curve.fine_errors.mean(axis=1), strict=True):
-            lowest = np.fmin.reduce([_error_at(rival, cost) for rival in (rivals if best else [own])])
-            beyond = np.isnan(_error_at(own, cost)) and not np.isnan(error)
-            gains.append(None if beyond else float(gain(lowest, error)))
+            lowest = np.fmin.reduce([rival.fine_error_at(cost) for rival in (rivals if best else [own])])
+            gains.append(None if cost < cheapest or cost > dearest else float(gain(lowest, error)))
         return gains
-
-
-def _error_at(curve: Curve, cost: float) -> float:
-    assert curve.fine_errors is not None
-    costs = curve.costs.mean(axis=1)
-    return error_at_cost(costs, curve.fine_errors.mean(axis=1), cost) if costs.min() <= cost <= costs.max() else np.nan
 
 
 def converge(
@@ -72,10 +70,7 @@ def converge(
     if (np.diff(cells, axis=0) <= 0).any():
         raise InputError("the meshes do not grow from level to level; use generated ones, more cells or fewer levels")
     trials = [_until(trial, last.end) for level in ladder for trial, last in zip(level, finest, strict=True)]
-    # One reference serves every mesh, so it starts from the case itself and not from any mesh's cell values.
-    fine = [
-        fine_reference(_until(t, t.end).with_case(mesh=runner.mesh(fine_reference(t))), 0) for t in finest if baselines
-    ]
+    fine = [_common_reference(trial, runner) for trial in finest] if baselines else []
     comparison = compare(trials, tested, baselines, runner, also=fine)
     owners: dict[tuple[str, str], NDArray[np.int64]] = {}
 
@@ -104,6 +99,12 @@ def converge(
 def _until(trial: Trial, end: float) -> Trial:
     trial = replace(trial, options=replace(trial.options, frames=1))
     return trial.with_case(time=replace(trial.case.time, end=end, steps=None))
+
+
+def _common_reference(finest: Trial, runner: Runner) -> Job:
+    """It serves every mesh, so it starts from the case itself and not from any mesh's cell values."""
+    trial = _until(finest, finest.end).with_case(mesh=runner.mesh(fine_reference(finest)))
+    return fine_reference(trial, splits=0)
 
 
 def _owners(mesh: Mesh, fine_mesh: Mesh) -> NDArray[np.int64]:

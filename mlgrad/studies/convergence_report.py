@@ -14,7 +14,7 @@ from mlgrad.studies.labels import alpha_note, introduction, label, line_style
 REFERENCES = {"errors": "the paper's reference", "fine_errors": "the fine reference"}
 EQUAL_TIME_NOTE = (
     "Against the fine reference, with the rival's log error interpolated in log time along its ladder of meshes. A "
-    "dash: the cost lies outside that ladder."
+    "dash: the cost lies outside the classical scheme's ladder."
 )
 
 

@@ -84,6 +84,7 @@ def case_figures(score: Score) -> dict[str, Any]:
         "cached": run.cached,
         "fallback_cells": run.fallback_cells,
         "shortened_steps": run.shortened_steps,
+        "reference_fallback_cells": score.reference.fallback_cells,
         "breakdown": run.breakdown or None,
     }
 

@@ -66,7 +66,7 @@ def _gains(comparison: Comparison) -> Figure:
             axes.plot(names, [score.gain for score in scores], **line_style(comparison, name) | marker)
     axes.axhline(0, color="black", linewidth=0.8)
     axes.tick_params(axis="x", rotation=90)
-    axes.set(ylabel="gain in %", ylim=(max(axes.get_ylim()[0], -100), min(axes.get_ylim()[1], 100)))
+    axes.set(ylabel="gain in %")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure

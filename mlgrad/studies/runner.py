@@ -1,5 +1,6 @@
 """Carries out a study's runs: each once, side by side in threads, from the cache where it can."""
 
+import logging
 import os
 import threading
 from collections.abc import Iterable
@@ -20,6 +21,8 @@ from mlgrad.simulation import Simulation
 from mlgrad.studies.cache import Run, describe, load_run, save_run
 from mlgrad.studies.trial import Job
 
+log = logging.getLogger(__name__)
+
 CHUNK_STEPS = 200  # between looks at whether the study was interrupted
 TIMING_SECONDS = 0.02
 TIMING_REPEATS = 5
@@ -34,6 +37,7 @@ class Runner:
             len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         )
         self._runs: dict[Job, Run] = {}
+        self._doubted: set[Job] = set()
         self._meshes: dict[tuple[str, int], Mesh] = {}
         self._step_costs: dict[tuple[object, ...], float] = {}
         self._serial = threading.RLock()  # for compiling and for PyTorch, neither of which is safe in threads
@@ -46,9 +50,13 @@ class Runner:
 
     def reference(self, job: Job) -> Run:
         """A run without which there is nothing to compare."""
-        if self[job].breakdown:
-            raise BreakdownError(f"{job.trial.name}, {job.method.name}: {self[job].breakdown}")
-        return self[job]
+        run, place = self[job], f"{job.trial.name}, {job.method.name}"
+        if run.breakdown:
+            raise BreakdownError(f"{place}: {run.breakdown}")
+        if run.shortened_steps and job not in self._doubted:
+            self._doubted.add(job)
+            log.warning("%s: %d steps were shortened, so it may be unstable", place, run.shortened_steps)
+        return run
 
     def run_all(self, jobs: Iterable[Job], title: str) -> None:
         """Run the jobs, the longest first so that the threads end together."""
@@ -117,7 +125,8 @@ class Runner:
         run = load_run(description)
         if run is None:
             run = self._run(job)
-            save_run(description, run)
+            if not run.breakdown:
+                save_run(description, run)
         return run
 
     def _run(self, job: Job) -> Run:

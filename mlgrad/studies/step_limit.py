@@ -14,17 +14,26 @@ TOLERATED_ERROR = 1.5
 def at_co_limit(trial: Trial, gradient: str, runner: Runner) -> Trial:
     """The trial at the largest Co, in steps of 10% from its own, at which the classical scheme is still sound.
 
-    Positivity alone would not show the limit, because the fallback keeps an unstable run alive. So sound means: no
-    fallback, no shortened step, and at most 1.5 times the error at the first Co, against that Co's reference.
+    The fallback keeps an unstable run alive, so merely reaching the end shows nothing. Sound means no fallback, no
+    shortened step, and an error against the first Co's reference of at most 1.5 times the first Co's. The run on the
+    split mesh becomes the new reference, so it must be sound too, and no worse than that first error.
     """
     reference = runner.reference(paper_reference(trial, gradient)).frames[-1]
     first_error = summed_error(runner.reference(Job(trial, classical(gradient))).frames[-1], reference)
-    while True:
-        time = trial.case.time
-        assert time.co is not None
-        bolder = trial.with_case(time=replace(time, co=float(f"{time.co * GROWTH:.3g}")))
-        run = runner[Job(bolder, classical(gradient))]
-        rescued = run.breakdown or run.fallback_cells or run.shortened_steps
-        if rescued or run.steps == 1 or summed_error(run.frames[-1], reference) > TOLERATED_ERROR * first_error:
-            return trial
-        trial = bolder
+
+    def is_sound(job: Job, tolerated: float) -> bool:
+        run = runner[job]
+        if run.breakdown or run.fallback_cells or run.shortened_steps or run.steps == 1:
+            return False
+        return bool(summed_error(run.frames[-1], reference) <= tolerated * first_error)
+
+    ladder = [trial]
+    while is_sound(Job(bolder := _bolder(ladder[-1]), classical(gradient)), TOLERATED_ERROR):
+        ladder.append(bolder)
+    return next((each for each in reversed(ladder) if is_sound(paper_reference(each, gradient), 1)), trial)
+
+
+def _bolder(trial: Trial) -> Trial:
+    time = trial.case.time
+    assert time.co is not None
+    return trial.with_case(time=replace(time, co=float(f"{time.co * GROWTH:.3g}")))
