@@ -160,7 +160,7 @@ class Simulation:
             engine.simulator.alpha(state)  # checks a user's network
             steps = min(settings.steps or float("inf"), settings.end / dt if settings.end else 1e4)
             engine.simulator.compiled = steps * self.case.mesh.cells > WORTH_COMPILING
-        engine.stage(state, state, 1.0, 0.0, 0.0, None, None)
+        engine.stage(state, state, 1.0, 0.0, 0.0, 0.0, None, None)
 
 
 def simulate(

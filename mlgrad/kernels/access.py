@@ -1,7 +1,7 @@
 """How the kernels reach memory.
 
-Cells come in packs of WIDTH. A *table* [packs, fields, WIDTH] holds single values. *Rows* [packs, fields, WIDTH, 4] hold
-states, four values side by side, so that a neighbour's state is one load.
+Cells come in packs of WIDTH. A *table* [packs, fields, WIDTH] holds single values. *Rows* [packs, fields, WIDTH, 4]
+hold states, four values side by side, so that a neighbour's state is one load.
 
 The bodies here say what each function means for one cell, `at = (pack, lane)`. On the CPU `at` is a whole pack, and
 `lane_access.py` does the same for all of its cells at once.

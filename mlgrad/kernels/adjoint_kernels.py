@@ -1,4 +1,4 @@
-"""The loops that carry cotangents back through one stage on a mesh with no boundary. Like the stage, they only gather."""
+"""The loops that carry cotangents back through one stage, on a mesh with no boundary. They too only gather."""
 
 from collections.abc import Callable
 from typing import Any
@@ -55,7 +55,7 @@ def _face_cotangent(
 
 @once
 def stencil_adjoint_kernel(limiter: Limiter, correct: Correction, flux: Flux, count: int) -> Callable[..., Any]:
-    """From `per_area`, the result's cotangent times dt / area, to those of each stencil's primitives and the network."""
+    """From `per_area`, the result's cotangent times dt / area, to those of each stencil and of the network."""
 
     def stencil_adjoint(
         per_area: Array,
@@ -72,6 +72,7 @@ def stencil_adjoint_kernel(limiter: Limiter, correct: Correction, flux: Flux, co
         twins: Array,
         parameters: Array,
         features: Array,
+        euler_dt: float,
         given_gamma: float,
     ) -> None:
         gamma = like(faces[0, 0, 0], given_gamma)
@@ -87,7 +88,8 @@ def stencil_adjoint_kernel(limiter: Limiter, correct: Correction, flux: Flux, co
                 decoded(gather_row(state, neighbours, at, 1, 0), gamma),
                 decoded(gather_row(state, neighbours, at, 2, 0), gamma),
             )
-            rest = limiter, correct, slopes, (parameters, of_parameters), (features, of_features), at, gamma
+            network = (parameters, of_parameters), (features, of_features)
+            rest = limiter, correct, slopes, network[0], network[1], at, like(gamma, euler_dt), gamma
             center, a, b, c = pullback(_safe_faces, stencil, of_faces, rest, count)
             store_row(of_centers, at, 0, center)
             store_row(of_neighbours, at, 0, a)

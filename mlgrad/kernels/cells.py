@@ -12,6 +12,7 @@ from mlgrad.physics.pointwise import Triple, Value, Vector, formula, like, maxim
 from mlgrad.physics.reconstruction import face_values
 
 Sides = tuple[Primitive, Primitive, Primitive]
+Network = tuple[Array, Array]  # its parameters, and its table of features
 Correction = Callable[..., Sides]
 
 
@@ -58,11 +59,12 @@ def limited_faces(
     parameters: Array,
     features: Array,
     at: At,
+    euler_dt: Value,
     gamma: Value,
 ) -> Sides:
     """The states at the faces to neighbours a, b and c."""
     true = minus(a, center), minus(b, center), minus(c, center)
-    learned = correct(center, true, load(slopes, at, STRENGTH), parameters, features, at, gamma)
+    learned = correct(center, true, load(slopes, at, STRENGTH), (parameters, features), at, euler_dt, gamma)
 
     weights = (
         (load(slopes, at, 0), load(slopes, at, 1), load(slopes, at, 2)),
@@ -94,6 +96,7 @@ def reconstruct_at(
     boundary: Array,
     parameters: Array,
     features: Array,
+    euler_dt: Value,
     gamma: Value,
 ) -> Value:
     """Write the three face states. Gives 1 where a cell fell back to first order, else 0."""
@@ -107,7 +110,7 @@ def reconstruct_at(
         a = _beyond(center, a, edges, boundary, at, 0, gamma)
         b = _beyond(center, b, edges, boundary, at, 1, gamma)
         c = _beyond(center, c, edges, boundary, at, 2, gamma)
-    a, b, c = limited_faces(center, a, b, c, limiter, correct, slopes, parameters, features, at, gamma)
+    a, b, c = limited_faces(center, a, b, c, limiter, correct, slopes, parameters, features, at, euler_dt, gamma)
 
     good = admissible(a) & admissible(b) & admissible(c)
     if len(first_order):

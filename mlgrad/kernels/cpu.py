@@ -61,6 +61,7 @@ class NumbaEngine:
         weight: float,
         dt: float,
         time: float,
+        euler_dt: float,
         rates: np.ndarray | None,
         first_order: Tensor | None,
     ) -> tuple[np.ndarray, Tally]:
@@ -75,7 +76,7 @@ class NumbaEngine:
         for tile, ready in self._tiles:
             fallback_cells += self._reconstruct(
                 tile, totals, state, face_states, forced,
-                slopes, neighbours, edges, boundary, self._parameters, self._features, gamma,
+                slopes, neighbours, edges, boundary, self._parameters, self._features, euler_dt, gamma,
             )  # fmt: skip
             density, pressure = self._update(
                 ready,
@@ -101,7 +102,7 @@ class NumbaEngine:
         return self._rates, self._wave_rates(self._totals, state, self._rates, faces, edges, boundary, self._gamma)
 
     def face_states(self, state: np.ndarray, time: float) -> Tensor:
-        self.stage(state, state, 1.0, 0.0, time, None, None)
+        self.stage(state, state, 1.0, 0.0, time, 0.0, None, None)
         return torch.tensor(self._face_states).permute(3, 1, 0, 2).flatten(2)[..., : self._cells]
 
     def _boundary(self, time: float) -> np.ndarray:

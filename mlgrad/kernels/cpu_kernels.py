@@ -31,16 +31,17 @@ def reconstruct_kernel(limiter: Limiter, correct: Correction, parallel: bool) ->
         boundary: Array,
         parameters: Array,
         features: Array,
+        euler_dt: float,
         gamma: float,
     ) -> int:
-        threads = len(totals)
+        threads, example = len(totals), parameters[0]
         for thread in numba.prange(threads):
             share = numba.int64(thread)
             count = like(load(totals, share, 0), 0.0)
             for index in range(share * len(packs) // threads, (share + 1) * len(packs) // threads):
                 fell_back = reconstruct_at(
-                    packs[index], limiter, correct, state, face_states, first_order,
-                    slopes, neighbours, edges, boundary, parameters, features, like(parameters[0], gamma),
+                    packs[index], limiter, correct, state, face_states, first_order, slopes, neighbours, edges,
+                    boundary, parameters, features, like(example, euler_dt), like(example, gamma),
                 )  # fmt: skip
                 count = count + fell_back
             store(totals, share, 0, count)

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from mlgrad.kernels.access import Array, At, load
-from mlgrad.kernels.cells import Correction, Sides, add_scaled
+from mlgrad.kernels.cells import Correction, Network, Sides, add_scaled
 from mlgrad.kernels.tables import pack_table
 from mlgrad.models.constant import ConstantAlpha
 from mlgrad.models.deeponet import DeepONet, branch_inputs
 from mlgrad.models.equivariant import (
     FLOW_INPUTS,
-    STRENGTH_INPUTS,
+    CELL_INPUTS,
     Equivariant,
     bounded,
     cell_features,
@@ -31,7 +31,7 @@ from mlgrad.solver.stencil import directions
 
 Values = tuple[Value, ...]
 
-UNIT = FLOW_INPUTS + STRENGTH_INPUTS + 4  # the parameters of one hidden unit of the equivariant network
+UNIT = FLOW_INPUTS + CELL_INPUTS + 4  # the parameters of one hidden unit of the equivariant network
 LAYER = 12 * 13  # the parameters of one layer of the DeepONet
 BLOCK = 2 * LAYER + 12
 
@@ -48,16 +48,17 @@ def _spread(row: Values, example: Value) -> Values:
 
 @formula
 def correct_nothing(
-    center: Primitive, true: Sides, strength: Value, parameters: Array, features: Array, at: At, gamma: Value
+    center: Primitive, true: Sides, strength: Value, network: Network, at: At, euler_dt: Value, gamma: Value
 ) -> Sides:
     return true
 
 
 @formula
 def correct_constant(
-    center: Primitive, true: Sides, strength: Value, parameters: Array, features: Array, at: At, gamma: Value
+    center: Primitive, true: Sides, strength: Value, network: Network, at: At, euler_dt: Value, gamma: Value
 ) -> Sides:
-    alpha = Primitive(parameters[0], parameters[0], parameters[0], parameters[0])
+    value = network[0][0]
+    alpha = Primitive(value, value, value, value)
     return (
         correct_in_xy(true[0], alpha, strength),
         correct_in_xy(true[1], alpha, strength),
@@ -81,9 +82,11 @@ def _dot(total: Value, parameters: Array, first: int, x: Values) -> Value:
 
 @formula
 def correct_equivariant(
-    center: Primitive, true: Sides, strength: Value, parameters: Array, features: Array, at: At, gamma: Value
+    center: Primitive, true: Sides, strength: Value, network: Network, at: At, euler_dt: Value, gamma: Value
 ) -> Sides:
-    a, b, c, wind, size = cell_features(center, true[0], true[1], true[2], gamma)
+    parameters, features = network
+    step_ratio = euler_dt * load(features, at, 6)
+    a, b, c, wind, scalars = cell_features(center, true[0], true[1], true[2], step_ratio, gamma)
     to_a = Vector(load(features, at, 0), load(features, at, 3))
     to_b = Vector(load(features, at, 1), load(features, at, 4))
     to_c = Vector(load(features, at, 2), load(features, at, 5))
@@ -93,8 +96,9 @@ def correct_equivariant(
     zero = like(strength, 0.0)
     out_a = out_b = out_c = _spread(_four(parameters, 0), strength)
     for unit in range(len(parameters) // UNIT):
-        first, field = 4 + UNIT * unit, 6 + 3 * unit
-        shared = parameters[first + FLOW_INPUTS] * size[0] + parameters[first + FLOW_INPUTS + 1] * size[1]
+        first, field = 4 + UNIT * unit, 7 + 3 * unit
+        w = _four(parameters, first + FLOW_INPUTS)
+        shared = w[0] * scalars[0] + w[1] * scalars[1] + w[2] * scalars[2]
         head = _four(parameters, first + UNIT - 4)
         hidden_a = _dot(load(features, at, field), parameters, first, from_a) + shared
         hidden_b = _dot(load(features, at, field + 1), parameters, first, from_b) + shared
@@ -110,10 +114,13 @@ def correct_equivariant(
 
 
 def _pack_equivariant(network: Equivariant, simulator: Simulator) -> tuple[Tensor, Tensor]:
-    varying, fixed = network.hidden.weight.tensor_split([FLOW_INPUTS + STRENGTH_INPUTS], 1)
+    varying, fixed = network.hidden.weight.tensor_split([FLOW_INPUTS + CELL_INPUTS], 1)
     units = torch.cat([varying, network.head.weight.T], 1)
     offsets = torch.tensordot(fixed, shape_inputs(simulator.shape), 1) + network.hidden.bias[:, None, None]
-    features = torch.cat([directions(simulator.geometry.to_neighbour), offsets]).flatten(0, 1)
+    geometry = simulator.geometry
+    features = torch.cat(
+        [directions(geometry.to_neighbour).flatten(0, 1), geometry.area.rsqrt()[None], offsets.flatten(0, 1)]
+    )
     return torch.cat([network.head.bias, units.flatten()]), features
 
 
@@ -154,8 +161,9 @@ def _times_trunk(x: Values, features: Array, at: At, field: int) -> Values:
 
 @formula
 def correct_deeponet(
-    center: Primitive, true: Sides, strength: Value, parameters: Array, features: Array, at: At, gamma: Value
+    center: Primitive, true: Sides, strength: Value, network: Network, at: At, euler_dt: Value, gamma: Value
 ) -> Sides:
+    parameters, features = network
     x = _layer(parameters, 0, branch_inputs(center, true[0], true[1], true[2]))
     one = like(gamma, 1.0)
     for first in range(LAYER, LAYER + 2 * BLOCK, BLOCK):

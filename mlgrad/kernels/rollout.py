@@ -29,7 +29,7 @@ def can_fuse(simulator: Simulator) -> bool:
 
 
 class FusedRollout:
-    """`steps` calls of `simulator.step`, with gradients to the state and the network. A batch is shared among threads."""
+    """`steps` calls of `simulator.step`, with gradients to the state and the network. Threads share a batch."""
 
     def __init__(self, simulator: Simulator) -> None:
         self._simulator, self._gamma = simulator, simulator.gamma
@@ -61,18 +61,9 @@ class FusedRollout:
             for weight in weights:
                 result, face_states = np.empty_like(state), np.empty((len(state), 3, WIDTH, 4), state.dtype)
                 self._reconstruct(
-                    packs,
-                    totals,
-                    state,
-                    face_states,
-                    absent,
-                    slopes,
-                    neighbours,
-                    edges,
-                    boundary,
-                    *network,
-                    self._gamma,
-                )
+                    packs, totals, state, face_states, absent,
+                    slopes, neighbours, edges, boundary, *network, dt if len(weights) == 1 else 0.0, self._gamma,
+                )  # fmt: skip
                 self._update(
                     packs, totals, state, start, result, face_states, absent,
                     faces, twins, edges, boundary, weight, dt, self._gamma,
@@ -101,7 +92,7 @@ class FusedRollout:
                     of_state *= weight
                 self._stencil_adjoint(
                     of_state * step_per_area, state, face_states, of_centers, of_neighbours, of_parameters, of_features,
-                    real_areas, slopes, faces, neighbours, twins, *network, self._gamma,
+                    real_areas, slopes, faces, neighbours, twins, *network, dt if len(weights) == 1 else 0.0, self._gamma,
                 )  # fmt: skip
                 state_adjoint_kernel()(of_state, state, of_centers, of_neighbours, twins, self._gamma)
             for share in of_start:

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from mlgrad.errors import require_count
 from mlgrad.models.deeponet import CellLinear
 from mlgrad.physics.gas import Primitive, sound_speed
-from mlgrad.physics.pointwise import Value, Vector, formula, like, sqrt, to_frame
+from mlgrad.physics.pointwise import Triple, Value, Vector, formula, like, sqrt, to_frame
 from mlgrad.solver.stencil import Stencil, directions
 
-FLOW_INPUTS, STRENGTH_INPUTS, SHAPE_INPUTS = 14, 2, 6
+FLOW_INPUTS, CELL_INPUTS, SHAPE_INPUTS = 14, 3, 6
 NOISE_FLOOR = 1e-4  # relative differences well below this are not blown up into inputs of order one
 
 
@@ -38,9 +38,12 @@ def _scaled(x: Primitive, scale: Value) -> Primitive:
 
 @formula
 def cell_features(
-    center: Primitive, a: Primitive, b: Primitive, c: Primitive, gamma: Value
-) -> tuple[Primitive, Primitive, Primitive, Vector, tuple[Value, Value]]:
-    """The pattern of the differences to neighbours a, b and c, the wind, and how strong the differences are."""
+    center: Primitive, a: Primitive, b: Primitive, c: Primitive, step_ratio: Value, gamma: Value
+) -> tuple[Primitive, Primitive, Primitive, Vector, Triple]:
+    """The pattern of the differences to neighbours a, b and c, the wind, and the inputs that have no direction.
+
+    Those are the strength of the differences, on two scales, and the Courant number.
+    """
     sound = sound_speed(center, gamma)
     slowness = like(sound, 1.0) / sound
     a, b, c = _relative(center, a, slowness), _relative(center, b, slowness), _relative(center, c, slowness)
@@ -49,8 +52,9 @@ def cell_features(
     scale = like(sound, 2.0) / size
     speed = sqrt(center.u * center.u + center.v * center.v + floor * sound * sound)
     wind = like(sound, 2.0) / (sound + speed)
-    strength = size / (size + like(size, 0.05)), size / (size + like(size, 0.5))
-    return _scaled(a, scale), _scaled(b, scale), _scaled(c, scale), Vector(wind * center.u, wind * center.v), strength
+    courant = (sound + speed) * step_ratio * like(size, 4.0)
+    scalars = size / (size + like(size, 0.05)), size / (size + like(size, 0.5)), courant
+    return _scaled(a, scale), _scaled(b, scale), _scaled(c, scale), Vector(wind * center.u, wind * center.v), scalars
 
 
 @formula
@@ -86,18 +90,19 @@ class Equivariant(nn.Module):
         super().__init__()
         require_count("model.width", width)
         self.width = width
-        self.hidden = CellLinear(FLOW_INPUTS + STRENGTH_INPUTS + SHAPE_INPUTS, width)
+        self.hidden = CellLinear(FLOW_INPUTS + CELL_INPUTS + SHAPE_INPUTS, width)
         self.head = CellLinear(width, 4)
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
 
     def forward(self, stencil: Stencil) -> Tensor:
         a, b, c = (Primitive(*neighbour.unbind(-2)) for neighbour in stencil.differences.unbind(-2))
-        a, b, c, wind, strength = cell_features(Primitive(*stencil.center.unbind(-2)), a, b, c, stencil.gamma)
+        center = Primitive(*stencil.center.unbind(-2))
+        a, b, c, wind, scalars = cell_features(center, a, b, c, stencil.step_ratio, stencil.gamma)
         direction, shape = directions(stencil.to_neighbour), shape_inputs(stencil.shape)
         alphas = []
         for k, (first, second, third) in enumerate([(a, b, c), (b, c, a), (c, a, b)]):
             flow = flow_inputs(first, second, third, wind, Vector(*direction[:, k]))
-            inputs = torch.stack([*flow, *strength, *(x.expand_as(strength[0]) for x in shape[:, k])], -2)
+            inputs = torch.stack([*flow, *scalars, *(x.expand_as(wind.x) for x in shape[:, k])], -2)
             alphas.append(bounded(self.head(self.hidden(inputs).relu())))
         return torch.stack(alphas, -2)

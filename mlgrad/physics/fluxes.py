@@ -42,7 +42,7 @@ def flux_hllc(left: Primitive, right: Primitive, normal: Vector, gamma: Value) -
     zero = like(gamma, 0.0)
     velocity_left, velocity_right = normal_velocity(left, normal), normal_velocity(right, normal)
     sound_left, sound_right = sound_speed(left, gamma), sound_speed(right, gamma)
-    # Each outer wave's speed relative to its own side: never zero, even where sound is lost in the velocity's round-off.
+    # Each outer wave's speed relative to its own side: never zero, even if round-off hides sound in the velocity.
     jump = velocity_right - velocity_left
     lag, lead = minimum(-sound_left, jump - sound_right), maximum(sound_right, sound_left - jump)
     swept_left, swept_right = left.density * lag, right.density * lead

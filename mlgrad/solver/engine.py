@@ -36,6 +36,7 @@ class Engine(Protocol):
         weight: float,
         dt: float,
         time: float,
+        euler_dt: float,
         rates: Field | None,
         first_order: Tensor | None,
     ) -> tuple[Field, Tally]:
@@ -68,11 +69,12 @@ class TorchEngine:
         weight: float,
         dt: float,
         time: float,
+        euler_dt: float,
         rates: Tensor | None,
         first_order: Tensor | None,
     ) -> tuple[Tensor, Tally]:
         new, fallback = self.simulator.stage(
-            state, start, weight, dt if rates is None else dt / rates, time, first_order
+            state, start, weight, dt if rates is None else dt / rates, time, euler_dt, first_order
         )
         primitive = Primitive(*to_primitive(new, self.simulator.gamma))
         density = torch.where(admissible(primitive), primitive.density, -1.0)

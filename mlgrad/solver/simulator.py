@@ -62,10 +62,10 @@ class Simulator:
         require_choice("integrator", integrator, INTEGRATORS)
         if self.conditions.varies_in_time and isinstance(dt, Tensor) and dt.numel() > 1:
             raise InputError("boundary states that vary in time need one dt for the whole batch")
-        state = conserved
+        state, euler_dt = conserved, dt if integrator == "euler" else 0.0
         for weight, offset in INTEGRATORS[integrator]:
             stage_time = time + offset * float(dt) if self.conditions.varies_in_time else time
-            state, _ = self.stage(state, conserved, weight, dt, stage_time)
+            state, _ = self.stage(state, conserved, weight, dt, stage_time, euler_dt)
         return state
 
     def stage(
@@ -75,11 +75,12 @@ class Simulator:
         weight: float,
         dt: float | Tensor,
         time: float,
+        euler_dt: float | Tensor,
         first_order: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """One entry of INTEGRATORS, and which cells [..., N] it took at first order."""
+        """One entry of INTEGRATORS, and which cells [..., N] it took at first order. See `Stencil.step_ratio`."""
         boundary = self.conditions.at(time)
-        faces, fallback = self.reconstruct(state, boundary, first_order)
+        faces, fallback = self.reconstruct(state, boundary, euler_dt, first_order)
         rate = self._run(
             stages.rate_of_change, faces, self.geometry.twin, boundary, self.coefficients, self._flux, self.gamma
         )
@@ -87,24 +88,27 @@ class Simulator:
         return (stepped if weight == 1 else torch.lerp(start, stepped, weight)), fallback
 
     def reconstruct(
-        self, conserved: Tensor, boundary: BoundaryFaces | None, first_order: Tensor | None = None
+        self,
+        conserved: Tensor,
+        boundary: BoundaryFaces | None,
+        euler_dt: float | Tensor = 0.0,
+        first_order: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         primitive, differences = self._differences(conserved, boundary)
         corrected = None
         if self.network is not None:
-            stencil = Stencil(primitive, differences, self.geometry.to_neighbour, self.shape, self.gamma)
+            stencil = self._stencil(primitive, differences, euler_dt)
             corrected = self._run(stages.learned_differences, self.network, stencil, self.coefficients.strength)
         return self._run(
             stages.reconstruct, primitive, differences, corrected, self.coefficients, self._limiter, first_order
         )
 
-    def alpha(self, conserved: Tensor, time: float = 0.0) -> Tensor:
-        """The alpha [..., 4, 3, N] that a step from this state uses."""
+    def alpha(self, conserved: Tensor, time: float = 0.0, euler_dt: float = 0.0) -> Tensor:
+        """The alpha [..., 4, 3, N] of a step from this state; `euler_dt` is its length if it is an Euler step."""
         primitive, differences = self._differences(conserved, self.conditions.at(time))
         if self.network is None:
             return torch.zeros_like(differences)
-        stencil = Stencil(primitive, differences, self.geometry.to_neighbour, self.shape, self.gamma)
-        alpha = self.network(stencil)
+        alpha = self.network(self._stencil(primitive, differences, euler_dt))
         if not isinstance(alpha, Tensor) or alpha.shape != differences.shape:
             found = list(alpha.shape) if isinstance(alpha, Tensor) else type(alpha).__name__
             raise InputError(
@@ -125,6 +129,10 @@ class Simulator:
     @cached_property
     def _least_squares(self) -> Tensor:
         return gradient_weights(self.geometry, "lsq")
+
+    def _stencil(self, primitive: Tensor, differences: Tensor, euler_dt: float | Tensor) -> Stencil:
+        step_ratio = (euler_dt * self.geometry.area.rsqrt()[None]).squeeze(-2)
+        return Stencil(primitive, differences, self.geometry.to_neighbour, self.shape, self.gamma, step_ratio)
 
     def _differences(self, conserved: Tensor, boundary: BoundaryFaces | None) -> tuple[Tensor, Tensor]:
         area = self.geometry.area

@@ -45,7 +45,7 @@ def scheme_coefficients(geometry: Geometry, scheme: Scheme) -> Coefficients:
 
 
 class _Exchange(torch.autograd.Function):
-    """Swap the values [..., 3, N] on the two sides of every face. The swap is its own transpose, so nothing scatters."""
+    """Swap the values [..., 3, N] on the two sides of every face. This is its own transpose: nothing scatters."""
 
     @staticmethod
     def forward(values: Tensor, twin: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ def turned_state(state, angle):
     return torch.stack([state[0], *turned(state[1], state[2], angle), state[3]])
 
 
-@pytest.mark.parametrize(("name", "count"), [("deeponet", 1332), ("equivariant", 220)])
+@pytest.mark.parametrize(("name", "count"), [("deeponet", 1332), ("equivariant", 228)])
 def test_parameter_counts(name, count):
     assert sum(parameter.numel() for parameter in NETWORKS[name]().parameters()) == count
 
@@ -85,7 +85,7 @@ def test_format_1_opens():
     network, scheme, config = load_weights(Path(__file__).parents[1] / "formats" / "weights_v1.safetensors")
     assert (scheme, config) == (Scheme("gg", "barth_jespersen", "hllc", 0.5), {"seed": 7})
     flat = torch.nn.utils.parameters_to_vector(network.parameters())
-    assert isinstance(network, Equivariant) and flat.tolist() == [index / 64 for index in range(31)]
+    assert isinstance(network, Equivariant) and flat.tolist() == [index / 64 for index in range(32)]
 
 
 def test_a_users_class_must_be_given(tmp_path):
