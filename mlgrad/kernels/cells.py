@@ -125,6 +125,16 @@ def reconstruct_at(
 
 
 @formula
+def _own(face_states: Array, at: At, face: int) -> Primitive:
+    return as_primitive(load_row(face_states, at, face))
+
+
+@formula
+def _normal(faces: Array, at: At, face: int) -> Vector:
+    return Vector(load(faces, at, 3 * face), load(faces, at, 3 * face + 1))
+
+
+@formula
 def update_at(
     at: At,
     flux: Flux,
@@ -144,15 +154,18 @@ def update_at(
     """Write the stage's result. Gives its density, or -1 where it is inadmissible, and its pressure."""
     interior = load(faces, at, INTERIOR)
     zero = like(interior, 0.0)
-    on_boundary = any_lane(interior == zero)
-    outflow = (zero, zero, zero, zero)
-    for face in range(3):
-        inside = as_primitive(load_row(face_states, at, face))
-        outside = as_primitive(gather_row(face_states, twins, at, face, 0))
-        if on_boundary:
-            outside = _beyond(inside, outside, edges, boundary, at, face, gamma)
-        through = flux(inside, outside, Vector(load(faces, at, 3 * face), load(faces, at, 3 * face + 1)), gamma)
-        outflow = add_scaled(outflow, load(faces, at, 3 * face + 2), through)
+    own_a, own_b, own_c = _own(face_states, at, 0), _own(face_states, at, 1), _own(face_states, at, 2)
+    a = as_primitive(gather_row(face_states, twins, at, 0, 0))
+    b = as_primitive(gather_row(face_states, twins, at, 1, 0))
+    c = as_primitive(gather_row(face_states, twins, at, 2, 0))
+    if any_lane(interior == zero):
+        a = _beyond(own_a, a, edges, boundary, at, 0, gamma)
+        b = _beyond(own_b, b, edges, boundary, at, 1, gamma)
+        c = _beyond(own_c, c, edges, boundary, at, 2, gamma)
+    # Written out, not looped, so that the processor overlaps the three chains of divisions and roots.
+    outflow = add_scaled((zero, zero, zero, zero), load(faces, at, 2), flux(own_a, a, _normal(faces, at, 0), gamma))
+    outflow = add_scaled(outflow, load(faces, at, 5), flux(own_b, b, _normal(faces, at, 1), gamma))
+    outflow = add_scaled(outflow, load(faces, at, 8), flux(own_c, c, _normal(faces, at, 2), gamma))
 
     step = zero - dt
     if len(rates):
@@ -182,7 +195,7 @@ def wave_rate_at(at: At, state: Array, faces: Array, edges: Array, boundary: Arr
     total = like(center.density, 0.0)
     on_boundary = any_lane(load(faces, at, INTERIOR) == total)
     for face in range(3):
-        normal = Vector(load(faces, at, 3 * face), load(faces, at, 3 * face + 1))
+        normal = _normal(faces, at, face)
         speed = wave_speed(center, normal, gamma)
         if on_boundary:
             ghost = _beyond(center, center, edges, boundary, at, face, gamma)
