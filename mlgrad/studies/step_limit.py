@@ -1,11 +1,14 @@
 """Finds how large a constant step the classical scheme can take."""
 
+import logging
 from dataclasses import replace
 
 from mlgrad.studies.measures import summed_error
 from mlgrad.studies.methods import classical
 from mlgrad.studies.runner import Runner
 from mlgrad.studies.trial import Job, Trial, paper_reference
+
+log = logging.getLogger(__name__)
 
 GROWTH = 1.1
 TOLERATED_ERROR = 1.5
@@ -27,10 +30,13 @@ def at_co_limit(trial: Trial, gradient: str, runner: Runner) -> Trial:
             return False
         return bool(summed_error(run.frames[-1], reference) <= tolerated * first_error)
 
+    log.info("%s: raising Co until the classical scheme fails", trial.name)
     ladder = [trial]
     while is_sound(Job(bolder := _bolder(ladder[-1]), classical(gradient)), TOLERATED_ERROR):
         ladder.append(bolder)
-    return next((each for each in reversed(ladder) if is_sound(paper_reference(each, gradient), 1)), trial)
+    limit = next((each for each in reversed(ladder) if is_sound(paper_reference(each, gradient), 1)), trial)
+    log.info("%s: the limit is Co = %g", trial.name, limit.case.time.co)
+    return limit
 
 
 def _bolder(trial: Trial) -> Trial:

@@ -101,6 +101,16 @@ def test_cached_runs_are_reused_only_when_everything_matches(tmp_path):
     assert not Runner("torch", 64)[job].cached
 
 
+def test_runs_side_by_side_equal_runs_one_at_a_time(tmp_path, monkeypatch):
+    trials = [make_trial(number, 400, Time(co=0.03, steps=300)) for number in (3, 6, 12)]
+    gains = []
+    for threads in (1, 3):
+        monkeypatch.setenv("MLGRAD_CACHE", str(tmp_path / str(threads)))
+        gains.append([score.gain for score in evaluate(trials, [SHARPER], False, Runner("numba", 32, threads)).subject])
+    assert gains[0] == gains[1]
+    assert min(gains[0]) > 0
+
+
 def test_equal_time_gain_with_known_costs(monkeypatch):
     """At the classical cost the rival is the classical scheme; at eight times that, it is the paper's reference."""
     trial, runner = make_trial(), Runner("torch")
