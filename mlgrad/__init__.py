@@ -1,0 +1,44 @@
+"""Learned gradients for a finite volume Euler solver. The names here are the whole public API; see docs/api.md."""
+
+import importlib
+from typing import Any
+
+_EXPORTS = {
+    "errors": ["BreakdownError", "InputError"],
+    "physics.gas": ["to_conserved", "to_primitive"],
+    "physics.fluxes": ["flux_hllc", "flux_rusanov"],
+    "mesh.mesh": ["Mesh"],
+    "mesh.generate": ["MeshSpec", "polygon_mesh", "rectangle_mesh"],
+    "mesh.read": ["read_mesh"],
+    "mesh.periodic": ["join_periodic"],
+    "solver.settings": ["Boundary", "Scheme", "Time"],
+    "solver.simulator": ["Simulator"],
+    "solver.stencil": ["Stencil"],
+    "models.deeponet": ["DeepONet"],
+    "models.equivariant": ["Equivariant"],
+    "models.weights": ["load_weights", "save_weights"],
+    "cases.case": ["Case"],
+    "cases.airfoil": ["airfoil"],
+    "cases.custom": ["custom"],
+    "cases.riemann": ["riemann"],
+    "cases.shock_tube": ["shock_tube"],
+    "cases.shocks": ["double_mach", "forward_step", "wedge"],
+    "cases.vortex": ["vortex"],
+    "simulation": ["Simulation", "simulate"],
+    "data.settings": ["Batching", "DataSet", "Part", "Reference"],
+    "training.settings": ["Loss", "Optimizer", "Recipe", "Trainer"],
+    "training.fit": ["train"],
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `mlgrad --help` does not wait for PyTorch.
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mlgrad' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"mlgrad.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
