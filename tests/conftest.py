@@ -1,5 +1,6 @@
 import itertools
 import json
+import logging
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +23,11 @@ def pytest_runtest_setup(item):
 
         if not torch.cuda.is_available():
             pytest.skip("needs a CUDA device")
+
+
+def pytest_pyfunc_call():
+    # With pytest's handlers on this logger, PyTorch writes out every graph that it traces, which is slow.
+    logging.getLogger("torch.__trace").handlers.clear()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -11,7 +11,7 @@ from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override
+from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -64,7 +64,10 @@ class Composer:
     def load(self, overrides: list[str], mode: RunMode = RunMode.RUN) -> DictConfig:
         """The config with no check of its keys."""
         with self.explaining(overrides):
-            return self.hydra.compose_config(self.verb, overrides, mode)
+            config = self.hydra.compose_config(self.verb, overrides, mode)
+            for folder in ("run", "sweep"):
+                config.hydra[folder].dir = config.hydra[folder].dir  # resolves it, while errors are explained
+        return config
 
     def _shipped(self, config: DictConfig) -> DictConfig:
         """What mlgrad's own files give for the same choice of groups: the keys that its code reads."""
@@ -110,6 +113,10 @@ class Composer:
                 return text
             config = self.load(others, RunMode.MULTIRUN if any(map(_is_sweep, others)) else RunMode.RUN)
             return unknown_key(self.verb, refused[1], [*dotted_keys(config), *config.hydra.runtime.choices])
+        if text.startswith("Config group override must be"):
+            for key, _, option in (each.partition("=") for each in overrides):
+                if (options := self.options(key)) and option not in options:
+                    return f"{key}={option} is not known. {suggest(option, options)}"
         cause = str(error.__cause__ or "").partition("\n")[0]
         return text if cause in text else f"{text}: {cause}".lstrip(": ")
 
@@ -123,6 +130,18 @@ def parse_override(override: str) -> Override:
             f"cannot read the override '{override}' ({reason}). Write key=value with no spaces, a list as key=[1,2], "
             "and a value that holds other signs in two sets of quotes: \"key='a (b)'\""
         ) from error
+
+
+def quote_path(override: str) -> str:
+    """Quote a value such as `José/wing (2).msh`, which Hydra's grammar refuses and which can only be text."""
+    key, _, value = override.partition("=")
+    if re.search(r"[^\x00-\x7f]|\(.*\.\w+$|=", value) and not re.search(r"""[][{},'"]""", value):
+        return f"{key}={quoted(value)}"
+    return override
+
+
+def quoted(text: str | Path) -> str:
+    return QuotedString(str(text), Quote.double).with_quotes()
 
 
 def _is_sweep(override: str) -> bool:

@@ -84,21 +84,21 @@ def _dispatch(argv: list[str]) -> int:
     if options.verb not in VERBS:
         raise InputError(f"'{options.verb}' is not a verb. {suggest(options.verb, VERBS)}")
 
-    from mlgrad.cli.compose import Composer
+    from mlgrad.cli.compose import Composer, quote_path
 
+    overrides = [quote_path(override) for override in options.overrides]
     composer = Composer(options.verb, options.config_dir)
     if options.help or options.cfg:
         from mlgrad.cli.describe import describe_config, describe_verb
 
-        overrides = options.overrides
         print(describe_verb(composer, overrides) if options.help else describe_config(composer, overrides, options.cfg))
         return 0
     if options.multirun:
         from mlgrad.cli.sweep import run_sweep
 
-        return run_sweep(composer, options.overrides)
+        return run_sweep(composer, overrides)
 
     from mlgrad.cli.job import run_job
 
-    run_job(options.verb, composer.compose(options.overrides))
+    run_job(options.verb, composer.compose(overrides))
     return 0

@@ -4,7 +4,8 @@ Each job is a `mlgrad` process of its own. So a crash ends only that job, and no
 """
 
 import json
-import math
+import logging
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -13,15 +14,15 @@ from pathlib import Path
 from typing import cast
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.types import IntervalSweep, Override, Quote, QuotedString
+from hydra.core.override_parser.types import IntervalSweep, Override
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from mlgrad.cli.compose import Composer, parse_override, task_overrides
+from mlgrad.cli.compose import Composer, parse_override, quoted, task_overrides
 from mlgrad.cli.job import make_folder, write_text
 from mlgrad.cli.ranking import Job, report_sweep
 from mlgrad.cli.verbs import VERBS
-from mlgrad.errors import InputError
+from mlgrad.errors import BreakdownError, InputError
 
 
 def run_sweep(composer: Composer, overrides: list[str]) -> int:
@@ -32,15 +33,21 @@ def run_sweep(composer: Composer, overrides: list[str]) -> int:
     searched = [f"{key}={values}" for key, values in (hydra.sweeper.get("params") or {}).items()]
     # A mistake that every job would share is reported once, before any starts.
     composer.compose([_first_value(parse_override(each)) for each in [*searched, *overrides]])
+    if hydra.launcher._target_.endswith("SlurmLauncher") and not shutil.which("srun"):
+        raise InputError("SLURM's srun is not on this machine; run on a login node, or use hydra/launcher=parallel")
 
     folder = make_folder(composer.verb, hydra.sweep.dir or hydra.run.dir or None)
-    overrides = [*overrides, f"hydra.sweep.dir={_quoted(folder)}"]
+    overrides = [*overrides, f"hydra.sweep.dir={quoted(folder)}"]
+    # Optuna's sweeper would warn that a failed job returned no number. The closing table gives the real reason.
+    logging.getLogger("hydra_plugins.hydra_optuna_sweeper").setLevel(logging.ERROR)
     # The jobs may run on other machines, so they report back through files.
     with tempfile.TemporaryDirectory(prefix=".jobs_", dir=folder) as records:
         try:
             with composer.explaining(overrides):
                 task = _Task(composer.verb, composer.config_dir, Path(records))
                 composer.hydra.multirun(composer.verb, task, overrides)
+        except RuntimeError as error:  # as when SLURM ends a job, or one of joblib's workers is killed
+            raise BreakdownError(f"the launcher lost a job: {error}") from error
         finally:
             jobs = [Job(**json.loads(path.read_text())) for path in Path(records).glob("*.json")]
             if jobs:
@@ -51,13 +58,13 @@ def run_sweep(composer: Composer, overrides: list[str]) -> int:
 
 @dataclass
 class _Task:
-    """Hydra's task function. It returns the job's score for a sweeper to optimise, or NaN if there is none."""
+    """Hydra's task function. It returns the job's score for a sweeper to optimise, or None if there is none."""
 
     verb: str
     config_dir: Path | None
     records: Path
 
-    def __call__(self, config: DictConfig) -> float:
+    def __call__(self, config: DictConfig) -> float | None:
         hydra = cast(DictConfig, HydraConfig.get())
         job = Job(hydra.job.num, hydra.runtime.output_dir, task_overrides(hydra))
         record = self.records / f"{job.number}.json"
@@ -65,13 +72,13 @@ class _Task:
         print(f"Job {job.number}: {' '.join(job.overrides)}", flush=True)
 
         command = [sys.executable, "-m", "mlgrad", self.verb, *job.overrides]
-        command += [f"hydra.run.dir={_quoted(job.folder)}", f"hydra.job.num={job.number}"]
+        command += [f"hydra.run.dir={quoted(job.folder)}", f"hydra.job.num={job.number}"]
         if self.config_dir:
             command.append(f"--config-dir={self.config_dir}")
         job.exit_code, last_words = _run(command)
         job.error = "" if job.exit_code == 0 else last_words.removeprefix("mlgrad: ").removeprefix("error: ")
         write_text(record, json.dumps(asdict(job)))
-        return job.numbers().get(VERBS[self.verb].score or "", math.nan)
+        return job.numbers().get(VERBS[self.verb].score or "")
 
 
 def _run(command: list[str]) -> tuple[int, str]:
@@ -99,7 +106,3 @@ def _first_value(override: Override) -> str:
     if first is None:
         raise InputError(f"{override.input_line} has no values to sweep over")
     return f"{override.get_key_element()}={first}"
-
-
-def _quoted(path: str | Path) -> str:
-    return QuotedString(str(path), Quote.double).with_quotes()

@@ -21,7 +21,7 @@ from mlgrad.solver.stencil import Stencil, stencil_shape
 
 FORMAT_VERSION = 1
 OPSET = 18
-INPUTS = ("primitives", "differences", "to_neighbour", "gamma")
+INPUTS = ("primitives", "differences", "to_neighbour", "step_ratio", "gamma")
 OUTPUTS = ("alpha", "corrected")
 TOLERANCE = 1e-3  # on the difference from PyTorch, relative to the largest output
 
@@ -34,15 +34,20 @@ class _CellsFirst(nn.Module):
         self.network = network
         self.strength = ALPHA_STRENGTH[scheme.gradient]
 
-    def forward(self, primitives: Tensor, differences: Tensor, to_neighbour: Tensor, gamma: Any) -> tuple[Tensor, ...]:
+    def forward(
+        self, primitives: Tensor, differences: Tensor, to_neighbour: Tensor, step_ratio: Tensor, gamma: Any
+    ) -> tuple[Tensor, ...]:
         to_neighbour = to_neighbour.permute(2, 1, 0)
-        stencil = Stencil(primitives.T, differences.permute(2, 1, 0), to_neighbour, stencil_shape(to_neighbour), gamma)
+        shape = stencil_shape(to_neighbour)
+        stencil = Stencil(primitives.T, differences.permute(2, 1, 0), to_neighbour, shape, gamma, step_ratio)
         corrected = learned_differences(self.network, stencil, gamma.new_full((), self.strength))
         return self.network(stencil).permute(2, 1, 0), corrected.permute(2, 1, 0)
 
 
 def export_onnx(path: str | Path, network: nn.Module, scheme: Scheme, config: dict[str, Any] | None = None) -> float:
     """Write the network in float32, for any number of cells. Return onnxruntime's relative difference from PyTorch."""
+    from onnxscript import optimizer
+
     model = _CellsFirst(copy.deepcopy(network), scheme).to("cpu", torch.float32).eval()
     cells = {0: torch.export.Dim("cells")}
     try:
@@ -52,9 +57,10 @@ def export_onnx(path: str | Path, network: nn.Module, scheme: Scheme, config: di
                 _random_stencils(11),
                 input_names=INPUTS,
                 output_names=OUTPUTS,
-                dynamic_shapes=(cells, cells, cells, None),
+                dynamic_shapes=(cells, cells, cells, cells, None),
                 opset_version=OPSET,
                 custom_translation_table={torch.ops.aten.hypot.default: _hypot},
+                optimize=False,  # it drops `+ 1e-8` as adding zero, which gives NaN in a uniform flow
                 verbose=False,
             )
     except torch.onnx.OnnxExporterError as error:
@@ -64,6 +70,8 @@ def export_onnx(path: str | Path, network: nn.Module, scheme: Scheme, config: di
             "operations that ONNX has, and must not branch on values or on the number of cells"
         ) from error
     assert program is not None
+    optimizer.fold_constants(program.model)
+    optimizer.remove_unused_nodes(program.model)
     for node in program.model.graph.all_nodes():
         node.metadata_props.clear()  # these quote source lines, with the paths of the exporting machine
     stored = vars(scheme) | {"flux": None if callable(scheme.flux) else scheme.flux}
@@ -87,12 +95,16 @@ def _hypot(x: Any, y: Any) -> Any:
 
 
 def _random_stencils(cells: int) -> tuple[Tensor, ...]:
+    """Inputs that range from a uniform flow to a strong jump."""
     generator = torch.Generator().manual_seed(cells)
     states = torch.rand(cells, 4, 4, generator=generator) + torch.tensor([0.5, -0.5, -0.5, 0.5])
-    jitter, distance = torch.rand(2, cells, 3, generator=generator)
+    jitter, distance, step = torch.rand(3, cells, 3, generator=generator)
     angle = 2 * math.pi / 3 * (torch.arange(3) + 0.6 * jitter)
     to_neighbour = torch.stack([angle.cos(), angle.sin()], -1) * (0.5 + distance[..., None])
-    return states[:, 0].contiguous(), states[:, 1:] - states[:, :1], to_neighbour, torch.tensor(1.4)
+    strength = torch.logspace(-6, 0, cells)
+    strength[0] = 0
+    differences = (states[:, 1:] - states[:, :1]) * strength[:, None, None]
+    return states[:, 0].contiguous(), differences, to_neighbour, 0.1 * step[:, 0], torch.tensor(1.4)
 
 
 def _difference(serialised: bytes, model: nn.Module) -> float:

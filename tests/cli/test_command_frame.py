@@ -74,6 +74,8 @@ def test_help_follows_the_chosen_group(cli):
         ("simulate seed=1,2", ["seed=1,2", "multirun"]),
         ("simulate seed=1.5", ["seed", "whole number"]),
         ("simulate seed=${nothing}", ["seed", "nothing"]),
+        ("simulate hydra.sweep.dir=${nothing}", ["hydra.sweep.dir", "nothing"]),
+        ("simulate case=3", ["case=3", "riemann"]),
         ("simulate threads=0", ["threads", "at least 1"]),
         ("simulate precision=16", ["precision=16", "32, 64"]),
         ("simulate engine=gpu", ["engine=gpu", "cuda"]),
@@ -93,6 +95,12 @@ def test_a_folder_that_cannot_be_made_is_named(cli, tmp_path):
     run = cli("mesh", "hydra.run.dir=file/run")
     assert run.code == 2
     assert "file/run" in run.output
+
+
+@pytest.mark.parametrize("path", ["José/wing.msh", "my wing (2).msh", "mach=2/wing.su2"])
+def test_a_path_needs_no_quotes_of_hydras(cli, replace_verb, path):
+    replace_verb("mesh", run=lambda config, folder: {"path": config.mesh.path})
+    assert cli("mesh", f"mesh.path={path}").result == {"path": path}
 
 
 def test_a_run_leaves_its_resolved_config_its_log_and_strict_json(cli, replace_verb):

@@ -1,6 +1,7 @@
 import csv
 import json
 
+import optuna
 import pytest
 import yaml
 
@@ -44,6 +45,16 @@ def test_submitit_runs_jobs_with_the_users_configs(cli, tmp_path):
     (job,) = run.result["jobs"]
     assert job["score"] == pytest.approx(200, rel=0.05)
     assert list((run.folder / ".submitit").rglob("*_result.pkl"))
+
+
+def test_a_search_outlives_a_failed_trial_and_stores_it(cli):
+    keys = ["storage=sqlite:///search.db", "study_name=cells", "n_trials=2", "max_failure_rate=1", "sampler.seed=1"]
+    run = cli(
+        "mesh", "-m", "hydra/sweeper=optuna", *(f"hydra.sweeper.{key}" for key in keys), "mesh.cells=choice(200,-1,300)"
+    )
+    assert run.code == 2
+    trials = optuna.load_study(study_name="cells", storage="sqlite:///search.db").trials
+    assert {trial.params["mesh.cells"]: trial.state.name for trial in trials} == {-1: "FAIL", 200: "COMPLETE"}
 
 
 def test_the_slurm_launcher_composes(cli):

@@ -16,7 +16,7 @@ from mlgrad.physics.gas import to_conserved
 from mlgrad.solver.settings import Scheme
 from mlgrad.solver.simulator import Simulator
 
-GAMMA = 5 / 3
+GAMMA, DT = 5 / 3, 0.005
 
 
 @pytest.mark.parametrize(("kind", "gradient", "factor"), [(Equivariant, "lsq", 1), (DeepONet, "gg", -2)])
@@ -35,13 +35,14 @@ def test_onnxruntime_gives_the_solvers_alpha_and_the_documented_correction(cli, 
     mesh = rectangle_mesh(MeshSpec(cells=200), periodic=(True, True))
     simulator = Simulator(mesh, scheme, network, gamma=GAMMA)
     state = torch.rand(4, mesh.cells) + 0.5
-    expected = simulator.alpha(to_conserved(state, GAMMA)).detach().numpy().T
+    expected = simulator.alpha(to_conserved(state, GAMMA), euler_dt=DT).detach().numpy().T
     primitives = state.numpy().T
     differences = primitives[mesh.twin.T % mesh.cells] - primitives[:, None]
     to_neighbour = simulator.geometry.to_neighbour.numpy().T
 
     def evaluate(cells, differences):
         inputs = {"primitives": primitives, "differences": differences, "to_neighbour": to_neighbour}
+        inputs["step_ratio"] = (DT / np.sqrt(mesh.areas)).astype("f")
         return session.run(None, {name: x[:cells] for name, x in inputs.items()} | {"gamma": np.array(GAMMA, "f")})
 
     alpha, corrected = evaluate(mesh.cells, differences)
