@@ -26,7 +26,8 @@ def write_slice(folder: Path, simulation: Simulation, line: Line) -> None:
     points, inside = np.linspace(*line, _SLICE_POINTS).T, np.isfinite(values[0])
     table = {"distance": distance, "x": points[0], "y": points[1]} | dict(zip(Primitive._fields, values, strict=True))
     if case.exact is not None:
-        exact = np.where(inside, case.exact(*torch.tensor(points), simulation.time).numpy(), np.nan)
+        x, y = torch.tensor(points)
+        exact = np.where(inside, case.exact(x, y, simulation.time).numpy(), np.nan)
         table |= {f"exact_{name}": column for name, column in zip(Primitive._fields, exact, strict=True)}
     _write_table(folder / "slice.csv", {name: column[inside] for name, column in table.items()})
 

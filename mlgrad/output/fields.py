@@ -27,7 +27,7 @@ def draw_field(
     least_range = _ROUND_OFF * max(abs(low), abs(high)) or 1.0
     if high - low < least_range:  # a uniform field: do not magnify its round-off
         low, high, contours = low - 100 * least_range, high + 100 * least_range, 0
-    grid, nodal = Triangulation(*mesh.points.T, mesh.triangles), _at_points(mesh, values)
+    grid, nodal = Triangulation(mesh.points[:, 0], mesh.points[:, 1], mesh.triangles), _at_points(mesh, values)
     colours = axes.tripcolor(grid, nodal, shading="gouraud", vmin=low, vmax=high, cmap="viridis", rasterized=True)
     if contours:
         levels = np.linspace(low, high, contours + 2)[1:-1]

@@ -25,7 +25,8 @@ def exact_errors(simulation: Simulation) -> dict[str, float]:
     """For each primitive, the area-weighted mean distance from the case's exact solution at the centroids."""
     mesh, exact = simulation.case.mesh, simulation.case.exact
     assert exact is not None
-    distance = (simulation.primitives - exact(*torch.tensor(mesh.centroids).T, simulation.time)).abs().numpy()
+    x, y = torch.tensor(mesh.centroids).T
+    distance = (simulation.primitives - exact(x, y, simulation.time)).abs().numpy()
     return dict(zip(Primitive._fields, np.average(distance, axis=1, weights=mesh.areas).tolist(), strict=True))
 
 
