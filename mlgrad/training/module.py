@@ -7,6 +7,7 @@ import torch
 from lightning.pytorch import LightningModule
 from lion_pytorch import Lion
 from torch import Tensor, nn
+from torch.nn.utils import parameters_to_vector
 
 from mlgrad.data.generate import StoredPart
 from mlgrad.data.windows import Batch, Batches
@@ -32,9 +33,14 @@ class LearnedGradient(LightningModule):
         self.weights: dict[str, float] | None = None
         self.register_buffer("skipped", torch.zeros((), dtype=torch.int64))
 
+    @property
+    def trained(self) -> list[Tensor]:
+        return [parameter for parameter in self.network.parameters() if parameter.requires_grad]
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         optimizer = Lion if self.recipe.optimizer.name == "lion" else torch.optim.Adam
-        return optimizer(self.network.parameters(), lr=self.recipe.optimizer.lr)
+        # It steps a copy of all parameters as one vector: on tensors this small, the cost is the number of calls.
+        return optimizer([parameters_to_vector(self.trained).detach()], lr=self.recipe.optimizer.lr)
 
     def on_train_start(self) -> None:
         self.objectives = [Objective(part, self.scheme, self.network, self.recipe, self.device) for part in self.parts]
@@ -66,17 +72,18 @@ class LearnedGradient(LightningModule):
     @torch.no_grad()
     def apply_gradient(self, optimizer: torch.optim.Optimizer) -> None:
         """Clip and step. The choice to skip is made on the device; the optimiser's moments then see a zero gradient."""
-        parameters = [parameter for parameter in self.network.parameters() if parameter.grad is not None]
-        gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
-        norm = torch.cat([gradient.flatten() for gradient in gradients]).norm()
-        finite, clip = norm.isfinite(), self.recipe.optimizer.clip
-        scale = 1.0 if clip is None else (clip / norm).clamp(max=1)
-        for gradient in gradients:
-            gradient.copy_(torch.where(finite, gradient * scale, 0))
-        before = [parameter.clone() for parameter in parameters]
+        (vector,) = optimizer.param_groups[0]["params"]
+        trained = self.trained
+        before = parameters_to_vector(trained)
+        gradient = parameters_to_vector(torch.zeros_like(p) if p.grad is None else p.grad for p in trained)
+        norm, clip = gradient.norm(), self.recipe.optimizer.clip
+        finite = norm.isfinite()
+        vector.copy_(before)
+        vector.grad = torch.where(finite, gradient if clip is None else gradient * (clip / norm).clamp(max=1), 0)
         optimizer.step()
-        for parameter, old in zip(parameters, before, strict=True):
-            parameter.copy_(torch.where(finite, parameter, old))
+        after = torch.where(finite, vector, before).split([parameter.numel() for parameter in trained])
+        for parameter, values in zip(trained, after, strict=True):
+            parameter.copy_(values.view_as(parameter))
             parameter.grad = None
         self.skipped += ~finite
 

@@ -1,9 +1,7 @@
 """From a batch to the terms of its loss: the warm-up, the rollout, and the penalties along it."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -38,11 +36,9 @@ class Objective:
             compiled=compiled,
         )
 
-        stage: Callable[[Any], Any] = compiled_stage if compiled else lambda function: function
         self.data_term = losses.loss_l2 if recipe.loss.data == "l2" else losses.loss_log_l1
-        self.with_entropy = stage(losses.with_entropy)
-        self.gradient = partial(stage(Simulator.gradient), self.simulator)
-        self.tvd, self.entropy = stage(losses.loss_tvd), stage(losses.loss_entropy)
+        # The rest of the loss is no faster compiled.
+        self.with_entropy = compiled_stage(losses.with_entropy) if compiled else losses.with_entropy
 
     def __call__(self, batch: Batch, penalties: Collection[str]) -> dict[str, Tensor]:
         """The data term at the end of the rollout, and the named penalties, unweighted, as means over its steps."""
@@ -80,15 +76,15 @@ class Objective:
         if not penalties:
             return state, (), []
         (slopes, flux, eta), after = before, self._measure(state)
-        values = [self.tvd(slopes, after[0])] if "tvd" in penalties else []
+        values = [losses.loss_tvd(slopes, after[0])] if "tvd" in penalties else []
         if "entropy" in penalties:
-            values.append(self.entropy(after[2] - eta, flux, after[1], self.simulator.geometry.area, dt[:, 0]))
+            values.append(losses.loss_entropy(after[2] - eta, flux, after[1], self.simulator.geometry.area, dt[:, 0]))
         return state, after, values
 
     def _measure(self, state: Tensor) -> tuple[Tensor, ...]:
         """The gradients of the primitives, those of the entropy's flux, and the entropy."""
         values, eta = self.with_entropy(state, self.part.case.gamma)
-        return *self.gradient(values).split([4, 2], dim=1), eta
+        return *self.simulator.gradient(values).split([4, 2], dim=1), eta
 
     def _time(self, window: Window, frame: int, step: int) -> float:
         return (frame * self.part.settings.stride + step) * self.part.file.dt[window.trajectory]

@@ -137,4 +137,4 @@ def test_an_update_never_reads_from_the_device(model, optimizer):
     module.loss(batch)[0].backward()
     stepper = module.configure_optimizers()
     module.apply_gradient(stepper)
-    assert len(stepper.state) == len(list(module.parameters()))
+    assert [state["exp_avg"].device for state in stepper.state.values()] == [meta]
