@@ -7,6 +7,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from mlgrad.cases.case import Case
 from mlgrad.cli.keys import dotted_keys
+from mlgrad.cli.settings import resolve_case
 from mlgrad.errors import InputError
 from mlgrad.output.solution import Solution
 from mlgrad.solver.settings import Time
@@ -60,13 +61,21 @@ def _refuse_foreign_code(config: DictConfig, composed: DictConfig, path: Path) -
             )
 
 
-def check_restart(solution: Solution, case: Case, time: Time) -> None:
+def restart_case(config: DictConfig, solution: Solution) -> Case:
+    try:
+        case = resolve_case(config)
+    except InputError as error:
+        raise InputError(f"a restart of {solution.path} needs the mesh and case that made it, but {error}") from error
     if solution.fingerprint != case.mesh.fingerprint:
         raise InputError(
             f"the restart file {solution.path} is of another mesh: it has {solution.progress.conserved.shape[1]} cells "
             f"and the fingerprint {solution.fingerprint}, and this run's has {case.mesh.cells} cells and "
             f"{case.mesh.fingerprint}. Leave out the case and mesh overrides, or give the original mesh.path"
         )
+    return case
+
+
+def require_ahead(time: Time, solution: Solution) -> None:
     for key, limit, reached in (("end", time.end, solution.times[-1]), ("steps", time.steps, solution.steps[-1])):
         if limit is not None and limit < reached:
             raise InputError(

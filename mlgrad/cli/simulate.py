@@ -6,7 +6,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from mlgrad.cli.restart import check_restart, restart_config
+from mlgrad.cli.restart import require_ahead, restart_case, restart_config
 from mlgrad.cli.settings import plain, resolve_case, resolve_scheme, resolve_time
 from mlgrad.models.weights import shipped_weights
 from mlgrad.output.recording import record
@@ -25,13 +25,13 @@ def prepare(config: DictConfig, overrides: list[str]) -> DictConfig:
 
 def run(config: DictConfig, folder: Path) -> dict[str, Any]:
     output = Output(**plain(config.output))
-    case = resolve_case(config)
+    earlier = None if config.restart is None else read_solution(str(config.restart))
+    case = restart_case(config, earlier) if earlier else resolve_case(config)
     output.line_through(case)  # a bad slice should not wait for the end of the run
     scheme, network = resolve_scheme(config, case.scheme)
     time = resolve_time(config.time, case.time)
-    earlier = None if config.restart is None else read_solution(str(config.restart))
     if earlier:
-        check_restart(earlier, case, time)
+        require_ahead(time, earlier)
     simulation = Simulation(
         case, scheme, network, time, engine=config.engine, precision=config.precision, threads=config.threads
     )

@@ -89,6 +89,14 @@ def test_a_subsonic_airfoil_has_the_lift_of_potential_theory():
 
 
 @needs_corpus
+def test_the_transonic_airfoil_has_the_forces_that_su2_finds():
+    case = airfoil(MeshSpec(path=Path(CORPUS, "naca0012.su2")))
+    found = forces(run(case, time=replace(case.time, tolerance=5e-4)))
+    assert found["lift"] == pytest.approx(0.3285, rel=0.07)
+    assert found["drag"] == pytest.approx(0.0215, rel=0.15)
+
+
+@needs_corpus
 @pytest.mark.parametrize("path", CORPUS_FILES, ids=lambda path: path.name)
 def test_a_uniform_flow_stays_uniform(path):
     state, mesh = [1.2, 200.0, -90.0, 101325.0], read_mesh(path)

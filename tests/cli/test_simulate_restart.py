@@ -48,7 +48,12 @@ def test_restarting_a_finished_run_in_its_own_folder_changes_nothing(cli):
 
 @pytest.mark.parametrize(
     ("override", "named"),
-    [("mesh.cells=400", "another mesh"), ("case=vortex", "another mesh"), ("time.steps=2", "behind the restart")],
+    [
+        ("mesh.cells=400", "another mesh"),
+        ("case=vortex", "another mesh"),
+        ("mesh.path=moved.msh", "needs the mesh"),
+        ("time.steps=2", "behind the restart"),
+    ],
 )
 def test_a_restart_that_does_not_fit_is_refused(cli, override, named):
     run = cli("simulate", f"restart={cli(*QUICK, 'time.steps=3').folder}", override)
