@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import urlparse
 
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from mlgrad.cli.settings import plain
 from mlgrad.errors import InputError, require_choice
@@ -36,7 +36,7 @@ def wandb_run(config: DictConfig, folder: Path, verb: str) -> Iterator[Run | Non
     settings = wandb.Settings()
     settings.update_from_system_settings()
     settings.update_from_env_vars(dict(os.environ))
-    mode = options["mode"] or settings.mode
+    mode: Any = options["mode"] or settings.mode
     require_choice("logger.mode", mode, ("online", "offline", "disabled"))
     if mode == "online" and not _has_login(settings):
         raise InputError(
@@ -97,5 +97,5 @@ def _has_login(settings: Any) -> bool:
 
 
 def _sweep_name(folder: Path) -> str | None:
-    in_sweep = HydraConfig.initialized() and "num" in HydraConfig.get().job
+    in_sweep = HydraConfig.initialized() and not OmegaConf.is_missing(HydraConfig.get().job, "num")
     return folder.parent.name if in_sweep else None

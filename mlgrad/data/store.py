@@ -1,4 +1,4 @@
-"""The HDF5 file of one part. docs/training.md lists its layout."""
+"""The HDF5 file of one part. docs/formats.md lists its layout."""
 
 import json
 import os

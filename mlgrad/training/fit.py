@@ -162,7 +162,7 @@ def _check(network: nn.Module, data: DataSet, trainer: Trainer) -> None:
 def _settings(network: nn.Module, scheme: Scheme, parts: Sequence[StoredPart], recipe: Recipe) -> dict[str, Any]:
     """What a resumed run may not change. The length of the run and the devices are free."""
     sections = {"scheme": scheme, "batch": recipe.batch, "loss": recipe.loss, "optimizer": recipe.optimizer}
-    settings = {f"{name}.{key}": value for name, section in sections.items() for key, value in asdict(section).items()}
+    settings = {f"{name}.{key}": value for name, section in sections.items() for key, value in vars(section).items()}
     del settings["batch.workers"]
     settings |= {f"data.parts.{part.name}": [part.file.path.name, part.settings.weight] for part in parts}
     model = [type(network).__name__, sum(parameter.numel() for parameter in network.parameters())]

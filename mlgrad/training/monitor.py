@@ -51,7 +51,9 @@ class Monitor(lightning.Callback):
         if trainer.is_global_zero:
             self._bar.start()
 
-    def on_train_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
+    def on_train_end(self, trainer: lightning.Trainer, pl_module: Any) -> None:
+        if self._last_validation()["update"] < trainer.global_step:  # stopped early, as by Lightning's max_time
+            self._end_epoch(trainer, pl_module)
         self._bar.stop()
 
     def on_exception(self, trainer: lightning.Trainer, pl_module: Any, exception: BaseException) -> None:
@@ -85,11 +87,16 @@ class Monitor(lightning.Callback):
         self._record(trainer, row | {"lr": module.learning_rate(trainer.global_step - 1)})
         self._terms.clear()
 
+    def _last_validation(self) -> dict[str, float]:
+        return next(row for row in reversed(self.history) if "val/gain" in row)
+
     def _end_epoch(self, trainer: lightning.Trainer, module: LearnedGradient) -> None:
-        previous = next(row for row in reversed(self.history) if "val/gain" in row)
+        previous = self._last_validation()
         row = self._validate(trainer, module)
         self.stuck = trainer.should_stop = row["skipped"] - previous["skipped"] == row["update"] - previous["update"]
-        if not self.stuck and row["val/gain"] > self.best.get("val/gain", -math.inf):
+        if self.stuck:
+            return
+        if row["val/gain"] > self.best.get("val/gain", -math.inf):
             self.best, self.best_state = row, copy.deepcopy(module.network).cpu().state_dict()
             if trainer.is_global_zero:
                 save_weights(self.folder / WEIGHTS, copy.deepcopy(module.network).cpu(), module.scheme, self.config)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -50,7 +51,7 @@ class Objective:
         measured = self._measure(state) if along else ()
         sums: list[Tensor] = []
         for step in range(steps):
-            arguments = (state, dt, batch.windows, step, along, *measured)
+            arguments: tuple[Any, ...] = (state, dt, batch.windows, step, along, *measured)
             if self.recipe.trainer.recompute:
                 state, measured, values = checkpoint(
                     self._step, *arguments, use_reentrant=False, preserve_rng_state=False

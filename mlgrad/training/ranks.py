@@ -108,7 +108,7 @@ def _serve() -> None:
     work, environment = pickle.load(sys.stdin.buffer)
     print("ready", flush=True)
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    rank_zero_only.rank = environment.local_rank()
+    rank_zero_only.rank = environment.local_rank()  # type: ignore[attr-defined]
 
     def end_with_rank_zero() -> None:
         os.read(sys.stdin.fileno(), 1)  # returns once rank 0 has gone, however it went

@@ -21,7 +21,7 @@ def validation_gains(
     """The part's name and the gain, for each validation trajectory in `share` of them all."""
     jobs = [(part, index) for part in parts for index in range(len(part.file.validation_dt))][share]
     with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(lambda job: (job[0].name, _gain(*job, scheme, network)), jobs))
+        return list(pool.map(lambda job: (job[0].name, _gain(job[0], job[1], scheme, network)), jobs))
 
 
 def summarise(gains: Sequence[tuple[str, float]]) -> dict[str, float]:

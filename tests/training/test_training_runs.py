@@ -103,6 +103,22 @@ def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(cli, tmp_path):
     assert "optimizer.lr was 0.005" in refused.output
 
 
+def test_ctrl_c_in_the_first_epoch_resumes_too(cli, monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr("mlgrad.training.monitor.Monitor.on_train_batch_end", interrupt)
+        stopped = cli(*SHORT)
+    assert stopped.code == 130
+    assert torch.equal(last_weights(cli("train", f"resume={stopped.folder}").folder), last_weights(cli(*SHORT).folder))
+
+
+def test_a_time_limit_ends_with_a_validation(cli):
+    result = cli(*SMOKE, "+trainer.max_time={seconds:0}").result
+    assert result["best_update"] == result["updates"] < 20
+
+
 def test_the_committed_checkpoint_opens_and_others_are_refused(tmp_path):
     sample = Path(__file__).parents[1] / "formats" / "checkpoint_v1.ckpt"
     checkpoint = read_checkpoint(sample)
