@@ -58,7 +58,7 @@ class Simulation:
                 case.mesh, self.scheme, own, case.boundaries, gamma=case.gamma, dtype=self._dtype, device=device
             )
 
-        self._engine = build_engine(engine, self.scheme, network, threads, simulator_on)
+        self._engine = build_engine(engine, self.scheme, network, threads, simulator_on, case.mesh, start)
         self.engine = self._engine.name
         density, _, _, pressure = to_primitive(start, case.gamma).amin(1).tolist()
         progress = Progress(start, min_density=density, min_pressure=pressure)

@@ -1,12 +1,13 @@
 """What a shared formula may use beyond arithmetic, comparisons, `abs`, `&` and `|`.
 
 A formula sees tensors in the PyTorch simulator, SIMD vectors in the CPU kernels and scalars on a GPU. The bodies here
-are the PyTorch ones; `mlgrad.kernels` gives each function its compiled meaning.
+serve PyTorch, and the scalars of Numba's CUDA simulator; `mlgrad.kernels` gives each function its compiled meaning.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
 import torch
 
 Value: TypeAlias = Any
@@ -17,6 +18,8 @@ FORMULAS: list[Callable[..., Any]] = []
 
 # Guards 0/0. Its square is still a normal float32, and it is far below any difference that matters.
 TINY = 1e-15
+
+_SCALARS = (np.generic, float)
 
 
 class Vector(NamedTuple):
@@ -36,20 +39,26 @@ def like(example: Value, number: float) -> Value:
 
 
 def sqrt(value: Value) -> Value:
-    return torch.sqrt(value)
+    return np.sqrt(value) if isinstance(value, _SCALARS) else torch.sqrt(value)
 
 
 def maximum(first: Value, second: Value) -> Value:
     """The larger of the two; only `second` may be a constant."""
+    if isinstance(first, _SCALARS):
+        return np.maximum(first, second)
     return first.clamp(min=second) if isinstance(second, float | int) else torch.maximum(first, second)
 
 
 def minimum(first: Value, second: Value) -> Value:
     """The smaller of the two; only `second` may be a constant."""
+    if isinstance(first, _SCALARS):
+        return np.minimum(first, second)
     return first.clamp(max=second) if isinstance(second, float | int) else torch.minimum(first, second)
 
 
 def where(condition: Value, if_true: Value, if_false: Value) -> Value:
+    if isinstance(condition, _SCALARS):
+        return if_true if condition else if_false
     return torch.where(condition, if_true, if_false)
 
 

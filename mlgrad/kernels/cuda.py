@@ -1,0 +1,148 @@
+"""The CUDA engine."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mlgrad.kernels.access import WIDTH
+from mlgrad.kernels.cuda_device import Buffer, launch, read, share
+from mlgrad.kernels.cuda_kernels import reconstruct_kernel, update_kernel, wave_rate_kernel
+from mlgrad.kernels.networks import pack_network
+from mlgrad.kernels.tables import boundary_rows, build_tables, pack_state, pack_table
+from mlgrad.physics.fluxes import FLUXES
+from mlgrad.physics.limiters import LIMITERS
+from mlgrad.solver.engine import Tally
+from mlgrad.solver.marching import Chunk, mean_square_change
+from mlgrad.solver.settings import INTEGRATORS, Time
+from mlgrad.solver.simulator import Simulator
+
+
+class CudaEngine:
+    """A `ChunkEngine` on the simulator's device. A step gives the same bits alone as in a chunk."""
+
+    name = "cuda"
+
+    def __init__(self, simulator: Simulator) -> None:
+        area = simulator.geometry.area
+        self._cells, self._conditions, self._example = len(area), simulator.conditions, area.new_empty(0)
+        self.takes_chunks = not simulator.conditions.varies_in_time  # a Python function has to be told the time
+        self._real = np.float32 if area.dtype == torch.float32 else np.float64
+        self._gamma = self._real(simulator.gamma)
+        tables = map(share, build_tables(simulator))
+        self._slopes, self._faces, self._neighbours, self._twins, self._edges, self._fixed_boundary = tables
+        correct, parameters, features = pack_network(simulator)
+        self._parameters, self._features = share(parameters), share(features)
+        self._reconstruct = reconstruct_kernel(LIMITERS[simulator.scheme.limiter], correct)
+        self._update = update_kernel(FLUXES[str(simulator.scheme.flux)])
+
+        packs = len(self._faces.tensor)
+        self._face_states = self._zeros(packs, 3, WIDTH, 4)
+        self._rates = self._zeros(packs, 1, WIDTH)
+        # Neutral tables stand where the CPU has empty ones, whose null pointers Numba may not pass to a kernel.
+        self._unforced, self._unit_rates = self._zeros(packs, 1, WIDTH), share(area.new_ones(packs, 1, WIDTH))
+        # A stage keeps three states intact: its own, the step's first and the chunk's first.
+        self._results = [self._zeros(packs, 1, WIDTH, 4) for _ in range(4)]
+        self._dt, self._euler_dt = self._zeros(1), self._zeros(1)
+        self._least = self._zeros(2, self._cells)  # each cell's density and pressure, since the tally was cleared
+        self._fallback_cells, self._first_spoiled = (share(area.new_zeros(1, dtype=torch.int64)) for _ in range(2))
+
+    def load(self, conserved: Tensor) -> Buffer:
+        return share(pack_state(conserved.detach().to(self._example)))
+
+    def view(self, field: Buffer) -> Tensor:
+        values = field.tensor
+        return values.view(-1, 4)[: self._cells].T if values.dim() == 4 else values.view(-1)[: self._cells]
+
+    def stage(
+        self,
+        state: Buffer,
+        start: Buffer,
+        weight: float,
+        dt: float,
+        time: float,
+        euler_dt: float,
+        rates: Buffer | None,
+        first_order: Tensor | None,
+    ) -> tuple[Buffer, Tally]:
+        self._clear_tally(1)
+        self._dt.tensor.fill_(dt)
+        self._euler_dt.tensor.fill_(euler_dt)
+        forced = self._unforced if first_order is None else share(pack_table(first_order.to(self._example)[None]))
+        result, boundary = self._spare(state, start), self._boundary(time)
+        self._queue_faces(state, forced, boundary, self._euler_dt)
+        self._queue_update(0, state, start, result, rates or self._unit_rates, boundary, weight)
+        density, pressure, fallback_cells = read(self._least.tensor.amin(1), self._fallback_cells.tensor)
+        return result, Tally(density, pressure, int(fallback_cells))
+
+    def wave_rates(self, state: Buffer, time: float) -> tuple[Buffer, float]:
+        return self._rates, read(self._queue_rates(state, self._boundary(time)))[0]
+
+    def face_states(self, state: Buffer, time: float) -> Tensor:
+        self._euler_dt.tensor.zero_()
+        self._queue_faces(state, self._unforced, self._boundary(time), self._euler_dt)
+        return self._face_states.tensor.clone().permute(3, 1, 0, 2).flatten(2)[..., : self._cells]
+
+    def chunk(self, first: Buffer, steps: int, settings: Time, constant_step: float | None) -> Chunk:
+        stages, boundary = INTEGRATORS[settings.integrator], self._fixed_boundary
+        self._clear_tally(steps)
+        self._dt.tensor.fill_(constant_step or settings.cfl or 0)
+        self._euler_dt.tensor.zero_()
+        cfl = self._dt.tensor.new_full((1,), settings.cfl or 0, dtype=torch.float64)  # so dt rounds as on the host
+        euler_dt = self._dt if len(stages) == 1 and not settings.steady else self._euler_dt
+        rates = self._rates if settings.steady else self._unit_rates
+        state, fastest, mean_squares = first, [], []
+        for step in range(steps):
+            start = state
+            if constant_step is None:
+                fastest.append(self._queue_rates(state, boundary))
+                if not settings.steady:
+                    torch.div(cfl, fastest[-1], out=self._dt.tensor)
+            for weight, _ in stages:
+                result = self._spare(state, start, first)
+                self._queue_faces(state, self._unforced, boundary, euler_dt)
+                self._queue_update(step, state, start, result, rates, boundary, weight)
+                state = result
+            if settings.steady:
+                mean_squares.append(mean_square_change(self.view(state), self.view(start), self.view(rates))[None])
+        density, pressure, fallback_cells, sound_steps, *rest = read(
+            self._least.tensor.amin(1), self._fallback_cells.tensor, self._first_spoiled.tensor, *fastest, *mean_squares
+        )
+        tally = Tally(density, pressure, int(fallback_cells))
+        return Chunk(state, tally, int(sound_steps), rest[: len(fastest)], rest[len(fastest) :])
+
+    def _queue_faces(self, state: Buffer, forced: Buffer, boundary: Buffer, euler_dt: Buffer) -> None:
+        launch(
+            self._reconstruct, self._cells, self._fallback_cells, state, self._face_states, forced, self._slopes,
+            self._neighbours, self._edges, boundary, self._parameters, self._features, euler_dt, self._gamma,
+        )  # fmt: skip
+
+    def _queue_update(
+        self, step: int, state: Buffer, start: Buffer, result: Buffer, rates: Buffer, boundary: Buffer, weight: float
+    ) -> None:
+        launch(
+            self._update, self._cells, self._least, self._first_spoiled, step, state, start, result, self._face_states,
+            rates, self._faces, self._twins, self._edges, boundary, self._real(weight), self._dt, self._gamma,
+        )  # fmt: skip
+
+    def _queue_rates(self, state: Buffer, boundary: Buffer) -> Tensor:
+        """Fill `_rates`. Gives the largest [1]."""
+        launch(wave_rate_kernel, self._cells, state, self._rates, self._faces, self._edges, boundary, self._gamma)
+        return self._rates.tensor.view(-1).amax(0, keepdim=True)
+
+    def _clear_tally(self, steps: int) -> None:
+        self._least.tensor.fill_(math.inf)
+        self._fallback_cells.tensor.zero_()
+        self._first_spoiled.tensor.fill_(steps)
+
+    def _spare(self, *in_use: Buffer) -> Buffer:
+        return next(result for result in self._results if all(result is not used for used in in_use))
+
+    def _boundary(self, time: float) -> Buffer:
+        if self._conditions.varies_in_time:
+            return share(boundary_rows(self._conditions.at(time), self._example))
+        return self._fixed_boundary
+
+    def _zeros(self, *shape: int) -> Buffer:
+        return share(self._example.new_zeros(shape))

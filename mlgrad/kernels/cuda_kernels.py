@@ -1,0 +1,114 @@
+"""The kernels of the CUDA engine: one thread for each cell, around the formulas that the CPU runs.
+
+Threads never wait for each other, and their only atomics are on integers, so no result depends on their order.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from numba import cuda as _cuda
+from numba.cuda.extending import overload
+
+from mlgrad.kernels import access
+from mlgrad.kernels.access import WIDTH, Array, store
+from mlgrad.kernels.cells import Correction, reconstruct_at, update_at, wave_rate_at
+from mlgrad.kernels.jit import once
+from mlgrad.physics import pointwise
+from mlgrad.physics.fluxes import Flux
+from mlgrad.physics.limiters import Limiter
+from mlgrad.physics.pointwise import FORMULAS, Value, like, minimum
+
+cuda: Any = _cuda  # its contents are chosen at import, between the real target and the simulator
+
+
+def _on_device(function: Callable[..., Any], body: Callable[..., Any]) -> None:
+    overload(function, target="cuda", strict=False, jit_options={"forceinline": True})(lambda *arguments: body)
+
+
+_SCALAR_BODIES: dict[Callable[..., Any], Callable[..., Any]] = {
+    pointwise.like: lambda example, number: type(example)(number),
+    pointwise.sqrt: lambda value: math.sqrt(value),
+    pointwise.maximum: lambda first, second: first if first > second else second,
+    pointwise.minimum: lambda first, second: first if first < second else second,
+    pointwise.where: lambda condition, if_true, if_false: if_true if condition else if_false,
+}
+_ACCESS = (access.load, access.store, access.load_row, access.store_row, access.gather_row, access.any_lane)
+for _function in (*_SCALAR_BODIES, *_ACCESS, *FORMULAS):
+    _on_device(_function, _SCALAR_BODIES.get(_function, _function))
+
+
+# `dt` and `euler_dt` are arrays of one value, so that the device can choose a step without the host.
+
+
+@once
+def reconstruct_kernel(limiter: Limiter, correct: Correction) -> Any:
+    def reconstruct(
+        cells: int,
+        fallback_cells: Array,
+        state: Array,
+        face_states: Array,
+        first_order: Array,
+        slopes: Array,
+        neighbours: Array,
+        edges: Array,
+        boundary: Array,
+        parameters: Array,
+        features: Array,
+        euler_dt: Array,
+        gamma: Value,
+    ) -> None:
+        cell = cuda.grid(1)
+        if cell < cells:
+            fell_back = reconstruct_at(
+                (cell // WIDTH, cell % WIDTH), limiter, correct, state, face_states, first_order, slopes, neighbours,
+                edges, boundary, parameters, features, euler_dt[0], gamma,
+            )  # fmt: skip
+            if fell_back > like(gamma, 0.0):
+                cuda.atomic.add(fallback_cells, 0, 1)
+
+    return cuda.jit(reconstruct)
+
+
+@once
+def update_kernel(flux: Flux) -> Any:
+    def update(
+        cells: int,
+        least: Array,
+        first_spoiled: Array,
+        step: int,
+        state: Array,
+        start: Array,
+        result: Array,
+        face_states: Array,
+        rates: Array,
+        faces: Array,
+        twins: Array,
+        edges: Array,
+        boundary: Array,
+        weight: Value,
+        dt: Array,
+        gamma: Value,
+    ) -> None:
+        cell = cuda.grid(1)
+        if cell < cells:
+            density, pressure = update_at(
+                (cell // WIDTH, cell % WIDTH), flux, state, start, result, face_states, rates, faces, twins, edges,
+                boundary, weight, dt[0], gamma,
+            )  # fmt: skip
+            least[0, cell] = minimum(least[0, cell], density)
+            least[1, cell] = minimum(least[1, cell], pressure)
+            if density < like(gamma, 0.0):
+                cuda.atomic.min(first_spoiled, 0, step)
+
+    return cuda.jit(update)
+
+
+@cuda.jit
+def wave_rate_kernel(
+    cells: int, state: Array, rates: Array, faces: Array, edges: Array, boundary: Array, gamma: Value
+) -> None:
+    cell = cuda.grid(1)
+    if cell < cells:
+        at = cell // WIDTH, cell % WIDTH
+        store(rates, at, 0, wave_rate_at(at, state, faces, edges, boundary, gamma))

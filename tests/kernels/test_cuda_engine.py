@@ -1,0 +1,172 @@
+"""The CUDA engine against the CPU's: on a GPU, and in Numba's simulator through `test_cuda_simulated.py`."""
+
+import dataclasses
+import os
+
+import pytest
+import torch
+from flows import random_network, rough_case, square, walls
+
+from mlgrad.errors import BreakdownError
+from mlgrad.kernels import selection
+from mlgrad.simulation import Simulation, simulate
+from mlgrad.solver import marching
+from mlgrad.solver.settings import BOUNDARY_KINDS, Boundary, Scheme, Time
+
+SIMULATED = os.environ.get("NUMBA_ENABLE_CUDASIM") == "1"
+CELLS = 20 if SIMULATED else 700
+FIGURES = ("time", "step", "min_density", "min_pressure", "fallback_cells", "shortened_steps", "residuals")
+
+pytestmark = [] if SIMULATED else pytest.mark.gpu
+
+
+def box():
+    return square(CELLS, periodic=False)
+
+
+def walled(time, spread=0.3):
+    return rough_case(box(), walls(box()), spread=spread, time=time)
+
+
+def assert_equals_cpu(case, scheme=None, network=None, precision=64, tolerance=1e-10):
+    found, expected = (simulate(case, scheme, network, engine=name, precision=precision) for name in ("cuda", "numba"))
+    assert (found.engine, found.stop_reason) == ("cuda", expected.stop_reason)
+    torch.testing.assert_close(found.conserved, expected.conserved, atol=tolerance, rtol=tolerance)
+    torch.testing.assert_close(found.face_states(), expected.face_states(), atol=10 * tolerance, rtol=10 * tolerance)
+    for figure in FIGURES:
+        assert getattr(found, figure) == pytest.approx(getattr(expected, figure), abs=tolerance, rel=tolerance)
+    return found
+
+
+def assert_identical(first, second):
+    assert torch.equal(first.conserved, second.conserved)
+    assert [getattr(first, name) for name in FIGURES] == [getattr(second, name) for name in FIGURES]
+
+
+def step_by_step(case, scheme=None, **options):
+    simulation = Simulation(case, scheme, engine="cuda", **options)
+    while not simulation.done:
+        simulation.advance(1)
+    return simulation
+
+
+@pytest.fixture
+def chunks(monkeypatch):
+    """For each chunk, how many steps were asked for and how many were sound."""
+    from mlgrad.kernels.cuda import CudaEngine
+
+    seen, take = [], CudaEngine.chunk
+
+    def chunk(self, first, steps, *rest):
+        taken = take(self, first, steps, *rest)
+        seen.append((steps, taken.sound_steps))
+        return taken
+
+    monkeypatch.setattr(CudaEngine, "chunk", chunk)
+    return seen
+
+
+@pytest.mark.parametrize(
+    ("scheme", "network", "time"),
+    [
+        (Scheme("gg", "venkatakrishnan", "hllc", 0.5), "equivariant", Time(cfl=0.4, steps=3)),
+        (Scheme(limiter="barth_jespersen"), "deeponet", Time("ssprk2", co=0.03, steps=3)),
+        (Scheme(limiter="none"), "constant", Time("ssprk3", cfl=0.5, steps=3, steady=True)),
+    ],
+)
+def test_schemes_networks_and_steps_equal_the_cpu(scheme, network, time):
+    assert_equals_cpu(walled(time), scheme, random_network(network))
+
+
+def test_float32_on_a_periodic_mesh_equals_the_cpu():
+    case = rough_case(square(CELLS), time=Time(co=0.03, steps=3))
+    assert_equals_cpu(case, network=random_network("equivariant"), precision=32, tolerance=2e-5)
+
+
+@pytest.mark.parametrize(("kinds", "varies"), [(BOUNDARY_KINDS[:4], True), (BOUNDARY_KINDS[2:], False)])
+def test_boundaries_equal_the_cpu(kinds, varies, chunks):
+    def outside(x, y, t):
+        return torch.stack([1 + x, 3 * torch.sin(5 * y), 2 * torch.cos(7 * x + 40 * t), 1 + y])
+
+    boundaries = {name: Boundary(kind, outside, varies) for name, kind in zip(box().boundaries, kinds, strict=True)}
+    assert_equals_cpu(rough_case(box(), boundaries, time=Time("ssprk2", cfl=0.7, steps=3)))
+    assert bool(chunks) != varies
+
+
+def test_spoiled_steps_fall_back_and_shorten_as_on_the_cpu(chunks):
+    case = walled(Time(cfl=2.5, steps=7), spread=0.8)
+    run = assert_equals_cpu(case, Scheme(limiter="none"), tolerance=1e-7)
+    assert run.fallback_cells and run.shortened_steps
+    assert any(0 < sound < steps for steps, sound in chunks), "a chunk must be spoiled part of the way through"
+    assert_identical(run, step_by_step(case, Scheme(limiter="none"), precision=64))
+
+
+def test_a_breakdown_keeps_the_last_good_state():
+    simulation = Simulation(walled(Time(co=1e4, steps=3)), engine="cuda")
+    before = simulation.conserved
+    with pytest.raises(BreakdownError, match="step 1"):
+        simulation.advance()
+    assert torch.equal(simulation.conserved, before)
+
+
+def test_a_chunk_that_overshoots_changes_no_bit(monkeypatch, chunks):
+    end = 0.95 * simulate(walled(Time(cfl=0.4, steps=6)), engine="numba", precision=64).time
+    case = walled(Time(cfl=0.4, end=end))
+    monkeypatch.setattr(marching, "CHUNK_REACH", 10)
+    run, careful = simulate(case, engine="cuda"), step_by_step(case)
+    assert [steps for steps, _ in chunks[:3]] == [2, 4, 2] and run.time == end
+    assert_identical(run, careful)
+    assert torch.equal(run.progress().conserved, careful.progress().conserved)
+
+    paused, cpu = Simulation(case, engine="cuda"), Simulation(case, engine="numba", precision=64)
+    for simulation in (paused, cpu):
+        simulation.advance(until=0.75 * end)
+    assert 3 < paused.step == cpu.step < 6
+    paused.advance()
+    assert_identical(paused, careful)
+
+
+def test_a_steady_run_stops_inside_a_chunk(chunks):
+    time = Time(cfl=0.4, steps=7, steady=True)
+    residuals = simulate(walled(time), engine="numba", precision=64).residuals
+    case = walled(dataclasses.replace(time, tolerance=1.001 * residuals[4] / max(residuals)))
+    run = simulate(case, engine="cuda")
+    assert (run.stop_reason, run.step, chunks) == ("converged", 5, [(2, 2), (4, 4), (2, 2)])
+    assert_identical(run, step_by_step(case))
+
+
+@pytest.mark.parametrize("time", [Time(co=0.02, steps=15), Time(cfl=0.3, steps=15)])
+def test_the_host_reads_once_for_each_chunk(monkeypatch, time):
+    simulation, reads = Simulation(walled(time), engine="cuda"), []
+    simulation.advance(1)
+
+    def counted(name):
+        method = getattr(torch.Tensor, name)
+        return lambda *arguments, **options: reads.append(name) or method(*arguments, **options)
+
+    for name in ("tolist", "item", "numpy", "cpu", "to", "__float__", "__int__", "__bool__"):
+        monkeypatch.setattr(torch.Tensor, name, counted(name))
+    simulation.advance()
+    assert simulation.step == 1 + 2 + 4 + 8 and reads == ["tolist"] * 3
+
+
+@pytest.fixture
+def first_use(monkeypatch):
+    monkeypatch.setattr(selection, "_cuda_verdicts", {})
+    monkeypatch.setattr(selection, "GPU_CELLS", 0)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+
+
+def test_auto_checks_the_engine_once_and_takes_it(first_use, chunks, caplog):
+    case = walled(Time(co=0.03, steps=1))
+    runs = [simulate(case) for _ in range(2)]
+    assert [run.engine for run in runs] == ["cuda"] * 2 and len(chunks) == 1 and "declines" not in caplog.text
+    assert_identical(*runs)
+
+
+def test_auto_declines_wrong_kernels_and_says_so_once(first_use, monkeypatch, caplog):
+    from mlgrad.kernels import cuda
+
+    monkeypatch.setattr(cuda, "FLUXES", {"rusanov": cuda.FLUXES["hllc"]})
+    assert [Simulation(walled(Time(co=0.03, steps=1)), precision=64).engine for _ in range(2)] == ["numba"] * 2
+    assert caplog.text.count("declines the CUDA engine") == 1 and "differs from PyTorch" in caplog.text

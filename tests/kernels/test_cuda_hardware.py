@@ -1,0 +1,46 @@
+"""What only a real GPU can show."""
+
+import math
+
+import pytest
+import torch
+from flows import NETWORKS, random_network, rough_case, rough_state, square, walls
+
+from mlgrad.models.weights import load_weights
+from mlgrad.simulation import simulate
+from mlgrad.solver.settings import Scheme, Time
+from mlgrad.solver.simulator import Simulator
+
+pytestmark = pytest.mark.gpu
+
+
+def test_a_side_stream_changes_no_bit():
+    case = rough_case(square(5000), time=Time("ssprk2", cfl=0.7, steps=100))
+    expected = simulate(case, engine="cuda").conserved
+    with torch.cuda.stream(torch.cuda.Stream()):
+        assert torch.equal(simulate(case, engine="cuda").conserved, expected)
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_the_simulators_gradients_equal_those_on_the_cpu(name):
+    mesh = square(periodic=False)
+
+    def gradients(device):
+        network = random_network(name)
+        parameters = [] if network is None else list(network.to(device).parameters())
+        simulator = Simulator(mesh, Scheme(k=0.5), network, walls(mesh), dtype=torch.float64, device=device)
+        state = start = rough_state(mesh).to(device).requires_grad_()
+        for _ in range(3):
+            state = simulator.step(state, simulator.constant_step(0.03), integrator="ssprk2")
+        return [gradient.cpu() for gradient in torch.autograd.grad(state.square().sum(), [start, *parameters])]
+
+    torch.testing.assert_close(gradients("cuda"), gradients("cpu"), atol=1e-8, rtol=1e-8)
+
+
+def test_a_short_training_runs_on_the_gpu(cli):
+    torch.cuda.reset_peak_memory_stats()
+    before = torch.cuda.max_memory_allocated()
+    run = cli("train", "experiment=smoke", "trainer.accelerator=gpu")
+    assert math.isfinite(run.result["val_gain"]) and torch.cuda.max_memory_allocated() > before
+    network = load_weights(run.folder / "weights.safetensors").network
+    assert all(parameter.isfinite().all() for parameter in network.parameters())

@@ -1,0 +1,53 @@
+"""Every kernel compiles for a GPU, with the arguments that the engine really gives it."""
+
+import re
+from types import SimpleNamespace
+
+import pytest
+import torch
+from flows import NETWORKS, random_network, rough_state, square
+
+from mlgrad.solver.settings import FLUXES, LIMITERS, Scheme
+from mlgrad.solver.simulator import Simulator
+
+pytest.importorskip("numba_cuda")
+
+CAPABILITY = (7, 5)
+SCHEMES = [
+    (torch.float32, "venkatakrishnan", "rusanov", "equivariant"),
+    (torch.float32, "barth_jespersen", "hllc", "deeponet"),
+    (torch.float32, "none", "rusanov", "constant"),
+    (torch.float64, "venkatakrishnan", "hllc", "none"),
+]
+COMPILED = {}
+
+
+def test_the_schemes_here_cover_every_choice():
+    assert [set(column) for column in zip(*SCHEMES)][1:] == [set(LIMITERS), set(FLUXES), set(NETWORKS)]
+
+
+@pytest.mark.parametrize(("dtype", "limiter", "flux", "network"), SCHEMES)
+def test_kernels_compile_in_their_own_precision(monkeypatch, dtype, limiter, flux, network):
+    from numba import cuda
+
+    from mlgrad.kernels import cuda as engine_module
+    from mlgrad.kernels.cuda_device import Buffer
+
+    launches = []
+    monkeypatch.setattr(engine_module, "launch", lambda kernel, *arguments: launches.append((kernel, arguments)))
+    monkeypatch.setattr(cuda.dispatcher, "get_current_device", lambda: SimpleNamespace(compute_capability=CAPABILITY))
+    mesh, model = square(), random_network(network)
+    simulator = Simulator(mesh, Scheme(limiter=limiter, flux=flux), model and model.to(dtype), dtype=dtype)
+    engine = engine_module.CudaEngine(simulator)
+    state = engine.load(rough_state(mesh))
+    engine.wave_rates(state, 0.0)
+    engine.stage(state, state, 1.0, 0.0, 0.0, 0.0, None, None)
+
+    assert len(launches) == 3
+    for kernel, arguments in launches:
+        types = tuple(kernel.typeof_pyval(x.array if isinstance(x, Buffer) else x) for x in arguments)
+        if (kernel, types) not in COMPILED:
+            COMPILED[kernel, types], _ = cuda.compile_ptx(kernel.py_func, types, device=False, cc=CAPABILITY)
+        ptx = COMPILED[kernel, types]
+        assert ".entry" in ptx and not re.search(r"\bcall\b", ptx)
+        assert set(re.findall(r"\.f(?:32|64)\b", ptx)) == {f".f{8 * dtype.itemsize}"}
