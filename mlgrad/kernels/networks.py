@@ -15,8 +15,9 @@ from mlgrad.kernels.tables import pack_table
 from mlgrad.models.constant import ConstantAlpha
 from mlgrad.models.deeponet import DeepONet, branch_inputs
 from mlgrad.models.equivariant import (
-    FLOW_INPUTS,
     CELL_INPUTS,
+    FLOW_INPUTS,
+    SHAPE_INPUTS,
     Equivariant,
     bounded,
     cell_features,
@@ -30,8 +31,9 @@ from mlgrad.solver.simulator import Simulator
 from mlgrad.solver.stencil import directions
 
 Values = tuple[Value, ...]
+Block = tuple[Values, Values, Values]  # four units, for each neighbour
 
-UNIT = FLOW_INPUTS + CELL_INPUTS + 4  # the parameters of one hidden unit of the equivariant network
+GROUP = 4 * (FLOW_INPUTS + CELL_INPUTS + 4)  # the parameters of four hidden units of the equivariant network
 LAYER = 12 * 13  # the parameters of one layer of the DeepONet
 BLOCK = 2 * LAYER + 12
 
@@ -72,12 +74,34 @@ def _bounded_alpha(output: Values) -> Primitive:
 
 
 @formula
-def _dot(total: Value, parameters: Array, first: int, x: Values) -> Value:
-    """`total` plus 14 products, in two chains so that each does not wait for the one before."""
-    w = _four(parameters, first) + _four(parameters, first + 4) + _four(parameters, first + 8)
-    even = total + w[0] * x[0] + w[2] * x[2] + w[4] * x[4] + w[6] * x[6] + w[8] * x[8] + w[10] * x[10]
-    odd = w[1] * x[1] + w[3] * x[3] + w[5] * x[5] + w[7] * x[7] + w[9] * x[9] + w[11] * x[11]
-    return (even + parameters[first + 12] * x[12]) + (odd + parameters[first + 13] * x[13])
+def _feed(totals: Block, parameters: Array, first: int, a: Value, b: Value, c: Value) -> Block:
+    """Add one input, as each neighbour sees it, to four units. Twelve sums fill the registers and share each load."""
+    weights = _four(parameters, first)
+    return add_scaled(totals[0], a, weights), add_scaled(totals[1], b, weights), add_scaled(totals[2], c, weights)
+
+
+@formula
+def _feed_four(totals: Block, parameters: Array, first: int, a: Values, b: Values, c: Values) -> Block:
+    totals = _feed(totals, parameters, first, a[0], b[0], c[0])
+    totals = _feed(totals, parameters, first + 4, a[1], b[1], c[1])
+    totals = _feed(totals, parameters, first + 8, a[2], b[2], c[2])
+    return _feed(totals, parameters, first + 12, a[3], b[3], c[3])
+
+
+@formula
+def _load_four(features: Array, at: At, field: int) -> Values:
+    return (
+        load(features, at, field),
+        load(features, at, field + 1),
+        load(features, at, field + 2),
+        load(features, at, field + 3),
+    )
+
+
+@formula
+def _relu(x: Values) -> Values:
+    zero = like(x[0], 0.0)
+    return maximum(x[0], zero), maximum(x[1], zero), maximum(x[2], zero), maximum(x[3], zero)
 
 
 @formula
@@ -86,42 +110,47 @@ def correct_equivariant(
 ) -> Sides:
     parameters, features = network
     step_ratio = euler_dt * load(features, at, 6)
-    a, b, c, wind, scalars = cell_features(center, true[0], true[1], true[2], step_ratio, gamma)
+    first_side, second_side, third_side, wind, scalars = cell_features(
+        center, true[0], true[1], true[2], step_ratio, gamma
+    )
     to_a = Vector(load(features, at, 0), load(features, at, 3))
     to_b = Vector(load(features, at, 1), load(features, at, 4))
     to_c = Vector(load(features, at, 2), load(features, at, 5))
-    from_a = flow_inputs(a, b, c, wind, to_a)
-    from_b = flow_inputs(b, c, a, wind, to_b)
-    from_c = flow_inputs(c, a, b, wind, to_c)
-    zero = like(strength, 0.0)
-    out_a = out_b = out_c = _spread(_four(parameters, 0), strength)
-    for unit in range(len(parameters) // UNIT):
-        first, field = 4 + UNIT * unit, 7 + 3 * unit
-        w = _four(parameters, first + FLOW_INPUTS)
-        shared = w[0] * scalars[0] + w[1] * scalars[1] + w[2] * scalars[2]
-        head = _four(parameters, first + UNIT - 4)
-        hidden_a = _dot(load(features, at, field), parameters, first, from_a) + shared
-        hidden_b = _dot(load(features, at, field + 1), parameters, first, from_b) + shared
-        hidden_c = _dot(load(features, at, field + 2), parameters, first, from_c) + shared
-        out_a = add_scaled(out_a, maximum(hidden_a, zero), head)
-        out_b = add_scaled(out_b, maximum(hidden_b, zero), head)
-        out_c = add_scaled(out_c, maximum(hidden_c, zero), head)
+    a = flow_inputs(first_side, second_side, third_side, wind, to_a) + scalars
+    b = flow_inputs(second_side, third_side, first_side, wind, to_b) + scalars
+    c = flow_inputs(third_side, first_side, second_side, wind, to_c) + scalars
+    bias = _spread(_four(parameters, 0), strength)
+    outputs = bias, bias, bias
+    for group in range(len(parameters) // GROUP):
+        first, field = 4 + GROUP * group, 7 + 12 * group
+        hidden = (
+            _load_four(features, at, field),
+            _load_four(features, at, field + 4),
+            _load_four(features, at, field + 8),
+        )
+        hidden = _feed_four(hidden, parameters, first, a[:4], b[:4], c[:4])
+        hidden = _feed_four(hidden, parameters, first + 16, a[4:8], b[4:8], c[4:8])
+        hidden = _feed_four(hidden, parameters, first + 32, a[8:12], b[8:12], c[8:12])
+        hidden = _feed_four(hidden, parameters, first + 48, a[12:16], b[12:16], c[12:16])
+        hidden = _feed(hidden, parameters, first + 64, a[16], b[16], c[16])
+        outputs = _feed_four(outputs, parameters, first + 68, _relu(hidden[0]), _relu(hidden[1]), _relu(hidden[2]))
     return (
-        correct_in_frame(true[0], _bounded_alpha(out_a), strength, to_a),
-        correct_in_frame(true[1], _bounded_alpha(out_b), strength, to_b),
-        correct_in_frame(true[2], _bounded_alpha(out_c), strength, to_c),
+        correct_in_frame(true[0], _bounded_alpha(outputs[0]), strength, to_a),
+        correct_in_frame(true[1], _bounded_alpha(outputs[1]), strength, to_b),
+        correct_in_frame(true[2], _bounded_alpha(outputs[2]), strength, to_c),
     )
 
 
 def _pack_equivariant(network: Equivariant, simulator: Simulator) -> tuple[Tensor, Tensor]:
-    varying, fixed = network.hidden.weight.tensor_split([FLOW_INPUTS + CELL_INPUTS], 1)
-    units = torch.cat([varying, network.head.weight.T], 1)
-    offsets = torch.tensordot(fixed, shape_inputs(simulator.shape), 1) + network.hidden.bias[:, None, None]
+    """The hidden units go in groups of four, filled up with units that do nothing."""
+    units = torch.cat([network.hidden.weight, network.hidden.bias[:, None], network.head.weight.T], 1)
+    groups = nn.functional.pad(units, (0, 0, 0, -network.width % 4)).unflatten(0, (-1, 4))
+    varying, fixed, bias, head = groups.split([FLOW_INPUTS + CELL_INPUTS, SHAPE_INPUTS, 1, 4], 2)
+    offsets = torch.tensordot(fixed, shape_inputs(simulator.shape), 1) + bias[..., None]  # [groups, 4, 3, N]
     geometry = simulator.geometry
-    features = torch.cat(
-        [directions(geometry.to_neighbour).flatten(0, 1), geometry.area.rsqrt()[None], offsets.flatten(0, 1)]
-    )
-    return torch.cat([network.head.bias, units.flatten()]), features
+    features = [directions(geometry.to_neighbour), geometry.area.rsqrt()[None], offsets.transpose(1, 2)]
+    parameters = torch.cat([varying.transpose(1, 2), head], 1).flatten()
+    return torch.cat([network.head.bias, parameters]), torch.cat([part.flatten(0, -2) for part in features])
 
 
 @formula
@@ -150,13 +179,8 @@ def _leaky(x: Values, slope: Values) -> Values:
 
 
 @formula
-def _times_trunk(x: Values, features: Array, at: At, field: int) -> Values:
-    return (
-        x[0] * load(features, at, field),
-        x[1] * load(features, at, field + 1),
-        x[2] * load(features, at, field + 2),
-        x[3] * load(features, at, field + 3),
-    )
+def _times(x: Values, y: Values) -> Values:
+    return x[0] * y[0], x[1] * y[1], x[2] * y[2], x[3] * y[3]
 
 
 @formula
@@ -176,9 +200,9 @@ def correct_deeponet(
         y = _layer(parameters, first + LAYER, y)
         x = add_scaled(x[:4], one, y[:4]) + add_scaled(x[4:8], one, y[4:8]) + add_scaled(x[8:], one, y[8:])
     x = (
-        _times_trunk(x[:4], features, at, 0)
-        + _times_trunk(x[4:8], features, at, 4)
-        + _times_trunk(x[8:], features, at, 8)
+        _times(x[:4], _load_four(features, at, 0))
+        + _times(x[4:8], _load_four(features, at, 4))
+        + _times(x[8:], _load_four(features, at, 8))
     )
     alpha = _layer(parameters, LAYER + 2 * BLOCK, x)
     return (

@@ -53,7 +53,7 @@ class FusedRollout:
         self, conserved: Tensor, network: Any, dt: float, steps: int, weights: list[float], history: History | None
     ) -> Tensor:
         slopes, faces, neighbours, twins, edges, boundary = self._tables
-        state = pack_state(conserved).numpy()
+        state, euler_dt = pack_state(conserved).numpy(), dt if len(weights) == 1 else 0.0
         packs, absent = np.arange(len(state), dtype=np.int32), self._areas[:0]
         totals = np.zeros((1, 2, WIDTH), state.dtype)
         for _ in range(steps):
@@ -62,7 +62,7 @@ class FusedRollout:
                 result, face_states = np.empty_like(state), np.empty((len(state), 3, WIDTH, 4), state.dtype)
                 self._reconstruct(
                     packs, totals, state, face_states, absent,
-                    slopes, neighbours, edges, boundary, *network, dt if len(weights) == 1 else 0.0, self._gamma,
+                    slopes, neighbours, edges, boundary, *network, euler_dt, self._gamma,
                 )  # fmt: skip
                 self._update(
                     packs, totals, state, start, result, face_states, absent,
@@ -77,7 +77,7 @@ class FusedRollout:
         self, cotangent: Tensor, network: Any, dt: float, weights: list[float], history: History
     ) -> tuple[Tensor, Tensor, Tensor]:
         slopes, faces, neighbours, twins, _, _ = self._tables
-        of_state = pack_state(cotangent).numpy()
+        of_state, euler_dt = pack_state(cotangent).numpy(), dt if len(weights) == 1 else 0.0
         of_centers, of_neighbours = np.empty_like(of_state), np.empty((len(of_state), 3, WIDTH, 4), of_state.dtype)
         of_parameters, of_features = np.zeros((1, len(network[0]), WIDTH), of_state.dtype), np.zeros_like(network[1])
         step_per_area = np.repeat(dt / self._areas[..., None], 4, -1)
@@ -92,7 +92,7 @@ class FusedRollout:
                     of_state *= weight
                 self._stencil_adjoint(
                     of_state * step_per_area, state, face_states, of_centers, of_neighbours, of_parameters, of_features,
-                    real_areas, slopes, faces, neighbours, twins, *network, dt if len(weights) == 1 else 0.0, self._gamma,
+                    real_areas, slopes, faces, neighbours, twins, *network, euler_dt, self._gamma,
                 )  # fmt: skip
                 state_adjoint_kernel()(of_state, state, of_centers, of_neighbours, twins, self._gamma)
             for share in of_start:

@@ -53,7 +53,7 @@ def build_tables(simulator: Simulator) -> Tables:
     slopes[-1, IS_CELL, cells % WIDTH or WIDTH :] = 0
     per_face = torch.cat([coefficients.normal, coefficients.length_per_area[None]]).transpose(0, 1).flatten(0, 1)
 
-    face, neighbour = geometry.twin // cells, geometry.twin % cells
+    face, neighbour = geometry.twin // cells, geometry.neighbour
     boundary = simulator.conditions.at(0.0)
     edges = torch.zeros_like(geometry.twin)
     if boundary is not None:

@@ -16,6 +16,7 @@ class Geometry(NamedTuple):
     to_face: Tensor  # [2, 3, N], from the centroid to each face's midpoint
     to_neighbour: Tensor  # [2, 3, N], to the neighbour's centroid: its periodic image, or a boundary's mirror image
     twin: Tensor  # [3, N], as in Mesh
+    neighbour: Tensor  # [3, N], the cell beyond each face; the cell itself at a boundary
     interior: Tensor  # [N], 1 in a cell with no boundary face and 0 in the others
 
     def to(self, dtype: torch.dtype, device: torch.device | str) -> "Geometry":
@@ -43,7 +44,8 @@ def stencil_geometry(mesh: Mesh, points: Tensor | None = None) -> Geometry:
     on_boundary = twin == torch.arange(twin.numel()).view_as(twin)
     mirrored = 2 * (to_face * normal).sum(0) * normal
     to_neighbour = torch.where(on_boundary, mirrored, to_face - to_face.flatten(1)[:, twin])
-    return Geometry(area, length, normal, to_face, to_neighbour, twin, (~on_boundary.any(0)).double())
+    interior = (~on_boundary.any(0)).double()
+    return Geometry(area, length, normal, to_face, to_neighbour, twin, twin % mesh.cells, interior)
 
 
 def gradient_weights(geometry: Geometry, gradient: str) -> Tensor:

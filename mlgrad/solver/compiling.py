@@ -23,10 +23,12 @@ def compiler_available() -> bool:
 
 
 @functools.cache
-def compiled_stage(stage: Callable[..., Any]) -> Callable[..., Any]:
-    """`stage` compiled once for meshes of every size."""
+def compiled_stage(stage: Callable[..., Any], gathers: bool = False) -> Callable[..., Any]:
+    """`stage` compiled once for meshes of every size. One that mostly `gathers` is faster as scalar code."""
     if not compiler_available():
         return stage
-    compiled = torch.compile(stage, dynamic=True)
+    # A mesh's indices are checked when it is built.
+    options: dict[str, Any] = {"assert_indirect_indexing": False, "cpp.enable_floating_point_contract_flag": "fast"}
+    compiled = torch.compile(stage, dynamic=True, options=options | ({"cpp.simdlen": 1} if gathers else {}))
     # Gamma belongs in the code as a constant, and one process may try many schemes.
     return torch._dynamo.config.patch(specialize_float=True, recompile_limit=64)(compiled)

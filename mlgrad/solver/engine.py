@@ -84,7 +84,7 @@ class TorchEngine:
     def wave_rates(self, state: Tensor, time: float) -> tuple[Tensor, float]:
         simulator = self.simulator
         primitive, boundary = to_primitive(state, simulator.gamma), simulator.conditions.at(time)
-        rates = stages.wave_rates(primitive, simulator.geometry.twin, boundary, simulator.coefficients, simulator.gamma)
+        rates = stages.wave_rates(primitive, boundary, simulator.coefficients, simulator.gamma)
         return rates, float(rates.max())
 
     @torch.no_grad()

@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 TIME_SLACK = 1e-9  # relative: a sum of equal steps misses its goal by round-off
 STALL_STEPS = 1000
+STALL_CROSSINGS = 30  # times sqrt(cells): the residual stays level while the first waves cross the mesh
 STALL_FALL = 0.9
 MAX_CHUNK = 256
 CHUNK_REACH = 0.9  # of the time left: steps may grow, and a chunk that overshoots is taken twice
@@ -80,7 +81,8 @@ def mean_square_change(new: Tensor, old: Tensor, rates: Tensor) -> Tensor:
 class ResidualHistory:
     """A steady run's density residuals, and its stopping rule."""
 
-    def __init__(self, tolerance: float, values: list[float]) -> None:
+    def __init__(self, tolerance: float, cells: int, values: list[float]) -> None:
+        self._patience = max(STALL_STEPS, STALL_CROSSINGS * math.sqrt(cells))
         self.values: list[float] = []
         self._tolerance, self._peak, self._low, self._low_step = tolerance, 0.0, math.inf, 0
         for value in values:
@@ -100,7 +102,7 @@ class ResidualHistory:
         """Converged, stalled (no real fall in the last half of the run, as when a limiter chatters) or neither."""
         if self.values and self.values[-1] <= self._tolerance * self._peak:
             return "converged"
-        return "stalled" if len(self.values) - self._low_step >= max(STALL_STEPS, self._low_step) else None
+        return "stalled" if len(self.values) - self._low_step >= max(self._patience, self._low_step) else None
 
 
 class Marcher:
@@ -116,7 +118,7 @@ class Marcher:
     def restore(self, progress: Progress) -> None:
         scalars = [getattr(progress, name) for name in Moment._fields[1:]]
         self.now = Moment(self.engine.load(progress.conserved), *scalars)
-        self.residuals = ResidualHistory(self._settings.tolerance, progress.residuals)
+        self.residuals = ResidualHistory(self._settings.tolerance, self._mesh.cells, progress.residuals)
         self._before_end: Progress | None = None
 
     def progress(self) -> Progress:

@@ -11,7 +11,6 @@ from mlgrad.errors import InputError, require_choice, require_number
 from mlgrad.mesh.geometry import gradient_weights, stencil_geometry
 from mlgrad.mesh.mesh import Mesh
 from mlgrad.physics.fluxes import FLUXES
-from mlgrad.physics.gas import to_primitive
 from mlgrad.physics.limiters import LIMITERS
 from mlgrad.solver import stages
 from mlgrad.solver.boundaries import BoundaryConditions, BoundaryFaces
@@ -78,12 +77,11 @@ class Simulator:
         euler_dt: float | Tensor,
         first_order: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """One entry of INTEGRATORS, and which cells [..., N] it took at first order. See `Stencil.step_ratio`."""
+        """One entry of INTEGRATORS, and 1 in the cells [..., N] that it took at first order."""
         boundary = self.conditions.at(time)
         faces, fallback = self.reconstruct(state, boundary, euler_dt, first_order)
-        rate = self._run(
-            stages.rate_of_change, faces, self.geometry.twin, boundary, self.coefficients, self._flux, self.gamma
-        )
+        outside = self._run(stages.across_faces, faces, self.geometry.twin, boundary, self.gamma, gathers=True)
+        rate = self._run(stages.rate_of_change, faces, outside, self.coefficients, self._flux, self.gamma)
         stepped = torch.addcmul(state, rate, dt) if isinstance(dt, Tensor) else state.add(rate, alpha=dt)
         return (stepped if weight == 1 else torch.lerp(start, stepped, weight)), fallback
 
@@ -119,7 +117,9 @@ class Simulator:
 
     def gradient(self, values: Tensor) -> Tensor:
         """The plain least-squares gradient [..., V, 2, N] of values [..., V, N]; nothing changes across a boundary."""
-        differences = stages.neighbour_differences(values, self.geometry.twin, None, self.gamma)
+        differences = stages.neighbour_differences(
+            values, self.geometry.neighbour, self.geometry.twin, None, self.gamma
+        )
         return (self._least_squares * differences.unsqueeze(-3)).sum(-2)
 
     @cached_property
@@ -141,8 +141,8 @@ class Simulator:
                 f"the state must be a {area.dtype} tensor [..., 4, {len(area)}], "
                 f"not {conserved.dtype} {list(conserved.shape)}"
             )
-        primitive = self._run(to_primitive, conserved, self.gamma)
-        return primitive, self._run(stages.neighbour_differences, primitive, self.geometry.twin, boundary, self.gamma)
+        links = self.geometry.neighbour, self.geometry.twin
+        return self._run(stages.primitive_stencil, conserved, *links, boundary, self.gamma, gathers=True)
 
-    def _run(self, stage: Callable[..., Any], *arguments: Any) -> Any:
-        return (compiled_stage(stage) if self.compiled else stage)(*arguments)
+    def _run(self, stage: Callable[..., Any], *arguments: Any, gathers: bool = False) -> Any:
+        return (compiled_stage(stage, gathers) if self.compiled else stage)(*arguments)

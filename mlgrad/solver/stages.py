@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from mlgrad.mesh.geometry import Geometry, gradient_weights
 from mlgrad.physics.fluxes import Flux, wave_speed
-from mlgrad.physics.gas import Primitive, admissible
+from mlgrad.physics.gas import Primitive, admissible, to_primitive
 from mlgrad.physics.ghosts import ghost_state
 from mlgrad.physics.limiters import Limiter
 from mlgrad.physics.pointwise import Vector
@@ -44,41 +44,58 @@ def scheme_coefficients(geometry: Geometry, scheme: Scheme) -> Coefficients:
     )
 
 
-class _Exchange(torch.autograd.Function):
-    """Swap the values [..., 3, N] on the two sides of every face. This is its own transpose: nothing scatters."""
+def _take(values: Tensor, index: Tensor) -> Tensor:
+    """values [..., M] at index [3, N]."""
+    return values.unsqueeze(-2).expand(*values.shape[:-1], 3, -1).gather(-1, index.expand(*values.shape[:-1], 3, -1))
+
+
+class _Across(torch.autograd.Function):
+    """`_take` of what lies across each face: from cells [..., N], or from faces [..., 3N].
+
+    Swapping the two sides of every face is its own transpose, so the backward pass gathers too and never scatters.
+    """
 
     @staticmethod
-    def forward(values: Tensor, twin: Tensor) -> Tensor:
-        flat = values.flatten(-2)
-        return flat.gather(-1, twin.flatten().expand_as(flat)).view(values.shape)
+    def forward(ctx: Any, values: Tensor, index: Tensor, twin: Tensor, from_cells: bool) -> Tensor:
+        ctx.save_for_backward(twin)
+        ctx.from_cells = from_cells
+        return _take(values, index)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(inputs[1])
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return _Exchange.forward(gradient, *ctx.saved_tensors), None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        swapped = _take(gradient.flatten(-2), *ctx.saved_tensors)
+        return swapped.sum(-2) if ctx.from_cells else swapped.flatten(-2), None, None, None
 
 
-def across_faces(inside: Tensor, twin: Tensor, boundary: BoundaryFaces | None, gamma: float) -> Tensor:
-    """What lies beyond each face of `inside` [..., 4, 3, N]: the neighbour's side, or the ghost at a boundary."""
-    outside = _Exchange.apply(inside, twin) if inside.requires_grad else _Exchange.forward(inside, twin)
+def _with_ghosts(beyond: Tensor, boundary: BoundaryFaces | None, gamma: float) -> Tensor:
+    """`beyond` [..., 4, 3, N] holds the cell's own state at each boundary face; put its ghost there."""
     if boundary is None:
-        return outside
-    interior = Primitive(*inside.flatten(-2)[..., boundary.slots].unbind(-2))
+        return beyond
+    flat = beyond.flatten(-2)
+    interior = Primitive(*flat[..., boundary.slots].unbind(-2))
     ghost = ghost_state(boundary.kind, interior, Primitive(*boundary.prescribed), Vector(*boundary.normal), gamma)
-    return outside.flatten(-2).index_copy(-1, boundary.slots, torch.stack(ghost, -2)).view(inside.shape)
+    return flat.index_copy(-1, boundary.slots, torch.stack(ghost, -2)).view(beyond.shape)
 
 
-def at_faces(values: Tensor) -> Tensor:
-    """Cell values [..., N] repeated at the three faces."""
-    return values.unsqueeze(-2).expand(*values.shape[:-1], 3, -1)
+def across_faces(faces: Tensor, twin: Tensor, boundary: BoundaryFaces | None, gamma: float) -> Tensor:
+    """The other side of each of `faces` [..., 4, 3, N]."""
+    flat = faces.flatten(-2)
+    beyond = _Across.apply(flat, twin, twin.view_as(twin), False) if flat.requires_grad else _take(flat, twin)
+    return _with_ghosts(beyond, boundary, gamma)
 
 
-def neighbour_differences(values: Tensor, twin: Tensor, boundary: BoundaryFaces | None, gamma: float) -> Tensor:
-    inside = at_faces(values)
-    return across_faces(inside, twin, boundary, gamma) - inside
+def neighbour_differences(
+    values: Tensor, neighbour: Tensor, twin: Tensor, boundary: BoundaryFaces | None, gamma: float
+) -> Tensor:
+    beyond = _Across.apply(values, neighbour, twin, True) if values.requires_grad else _take(values, neighbour)
+    return _with_ghosts(beyond, boundary, gamma) - values.unsqueeze(-2)
+
+
+def primitive_stencil(
+    conserved: Tensor, neighbour: Tensor, twin: Tensor, boundary: BoundaryFaces | None, gamma: float
+) -> tuple[Tensor, Tensor]:
+    primitive = to_primitive(conserved, gamma)
+    return primitive, neighbour_differences(primitive, neighbour, twin, boundary, gamma)
 
 
 def learned_differences(network: nn.Module, stencil: Stencil, strength: Tensor) -> Tensor:
@@ -99,7 +116,7 @@ def reconstruct(
     limiter: Limiter,
     first_order: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
-    """The face states [..., 4, 3, N], and which cells [..., N] kept their own value at their faces."""
+    """The face states [..., 4, 3, N], and 1 in the cells [..., N] that kept their own value at their faces."""
     weights: Any = tuple(row.unbind(0) for row in coefficients.increments.unbind(0))
     true: Any = differences.unbind(-2)
     slopes: Any = true if corrected is None else corrected.unbind(-2)
@@ -108,26 +125,22 @@ def reconstruct(
     fallback = ~(good[0] & good[1] & good[2])
     if first_order is not None:
         fallback = fallback | first_order
-    return torch.stack([torch.where(fallback.unsqueeze(-2), primitive, face) for face in faces], -2), fallback
+    count = fallback.to(primitive.dtype)  # compiled code is slow to store booleans
+    return torch.stack([torch.where(count.unsqueeze(-2) > 0, primitive, face) for face in faces], -2), count
 
 
-def rate_of_change(
-    faces: Tensor, twin: Tensor, boundary: BoundaryFaces | None, coefficients: Coefficients, flux: Flux, gamma: float
-) -> Tensor:
-    """d(conserved)/dt [..., 4, N] from the face states."""
-    outside = across_faces(faces, twin, boundary, gamma)
+def rate_of_change(faces: Tensor, outside: Tensor, coefficients: Coefficients, flux: Flux, gamma: float) -> Tensor:
+    """d(conserved)/dt [..., 4, N] from the states on the two sides of each face."""
     fluxes = flux(Primitive(*faces.unbind(-3)), Primitive(*outside.unbind(-3)), Vector(*coefficients.normal), gamma)
-    return torch.stack([-(part * coefficients.length_per_area).sum(-2) for part in fluxes], -2)
+    outflows = [(part * coefficients.length_per_area).unbind(-2) for part in fluxes]
+    return torch.stack([-a - b - c for a, b, c in outflows], -2)
 
 
-def wave_rates(
-    primitive: Tensor, twin: Tensor, boundary: BoundaryFaces | None, coefficients: Coefficients, gamma: float
-) -> Tensor:
+def wave_rates(primitive: Tensor, boundary: BoundaryFaces | None, coefficients: Coefficients, gamma: float) -> Tensor:
     """One over each cell's step at CFL 1 [..., N]. A ghost counts, since an inflow may be faster than the interior."""
-    inside, normal = at_faces(primitive), Vector(*coefficients.normal)
+    inside, normal = torch.stack([primitive] * 3, -2), Vector(*coefficients.normal)
     speed = wave_speed(Primitive(*inside.unbind(-3)), normal, gamma)
     if boundary is not None:
-        in_place = torch.arange(twin.numel(), device=twin.device).view_as(twin)
-        outside = across_faces(inside, in_place, boundary, gamma)
+        outside = _with_ghosts(inside, boundary, gamma)
         speed = torch.maximum(speed, wave_speed(Primitive(*outside.unbind(-3)), normal, gamma))
     return 0.5 * (speed * coefficients.length_per_area).sum(-2)

@@ -134,10 +134,11 @@ def test_a_steady_run_converges_to_the_inflow(engine):
     assert (run.primitives - torch.tensor(inflow)[:, None]).abs().max() < 1e-5
 
 
-def test_a_residual_that_stops_falling_is_called_stalled():
+@pytest.mark.parametrize(("cells", "patience"), [(100, 1000), (40_000, 6000)])
+def test_a_residual_that_stops_falling_is_called_stalled_later_on_a_finer_mesh(cells, patience):
     falling = [0.8**step for step in range(20)]
-    assert ResidualHistory(1e-5, falling + falling[-1:] * 999).verdict() is None
-    assert ResidualHistory(1e-5, falling + falling[-1:] * 1000).verdict() == "stalled"
+    assert ResidualHistory(1e-5, cells, falling + falling[-1:] * (patience - 1)).verdict() is None
+    assert ResidualHistory(1e-5, cells, falling + falling[-1:] * patience).verdict() == "stalled"
 
 
 def test_float32_gives_the_same_flow_in_other_units():

@@ -138,6 +138,8 @@ def test_gradients_for_state_and_weights_equal_finite_differences(scheme, name):
 def test_gradients_through_boundaries_and_nodes_equal_finite_differences(kind):
     mesh, network = square(60, periodic=False), random_network("equivariant")
     outside, points = torch.tensor([1.1, 0.3, 0.2, 0.9]).double(), torch.tensor(mesh.points)
+    # Turned, because along an axis one velocity equals its ghost's, which sits on a kink of the limiter's bounds.
+    points = points @ torch.tensor([[0.8, 0.6], [-0.6, 0.8]], dtype=torch.float64)
 
     def run(outside, points):
         boundaries = {name: Boundary(kind, outside) for name in mesh.boundaries}
