@@ -88,6 +88,8 @@ def train(
             f"every update of the epoch up to update {trainer.global_step} had a loss or gradient that was not finite. "
             "Lower optimizer.lr, batch.rollout, or the data's co or cfl"
         )
+    if not monitor.best:
+        raise InputError(f"Lightning stopped before the first update; check trainer: {dict(recipe.trainer.options)}")
     network.load_state_dict(monitor.best_state)
     figures = {}
     if trainer.is_global_zero:
@@ -127,18 +129,19 @@ def _fit(
         "devices": settings.devices,
         "num_nodes": settings.num_nodes,
         "strategy": DDPStrategy() if settings.devices * settings.num_nodes > 1 else "auto",
-        "plugins": [environment, saver],
         "max_steps": module.updates,
-        "callbacks": [monitor],
         "logger": logger or False,
         "default_root_dir": monitor.folder,
         "use_distributed_sampler": False,
         "enable_checkpointing": False,
         "enable_progress_bar": False,
         "enable_model_summary": False,
+        **settings.options,
+        "plugins": [environment, saver, *settings.options.get("plugins", ())],
+        "callbacks": [monitor, *settings.options.get("callbacks", ())],
     }
     with _quiet_lightning(), _torch_threads(monitor.threads):
-        trainer = lightning.Trainer(**arguments | dict(settings.options))
+        trainer = lightning.Trainer(**arguments)
         data = TrajectoryData(module.parts, module.recipe.batch, module.recipe.seed)
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     return trainer

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 from safetensors.torch import load_file
 
 from mlgrad.cases.case import Case, uniform
@@ -114,9 +115,11 @@ def test_ctrl_c_in_the_first_epoch_resumes_too(cli, monkeypatch):
     assert torch.equal(last_weights(cli("train", f"resume={stopped.folder}").folder), last_weights(cli(*SHORT).folder))
 
 
-def test_a_time_limit_ends_with_a_validation(cli):
-    result = cli(*SMOKE, "+trainer.max_time={seconds:0}").result
-    assert result["best_update"] == result["updates"] < 20
+def test_a_run_that_lightning_stops_early_ends_with_a_validation(tmp_path):
+    stop = LambdaCallback(on_train_batch_end=lambda trainer, *rest: setattr(trainer, "should_stop", True))
+    recipe = replace(RECIPE, trainer=replace(RECIPE.trainer, options={"callbacks": [stop]}))
+    trained = train(Equivariant(), DATA, tmp_path, recipe=recipe)
+    assert trained.best_update == trained.updates == 1
 
 
 def test_the_committed_checkpoint_opens_and_others_are_refused(tmp_path):
