@@ -36,8 +36,6 @@ def prepare(config: DictConfig, overrides: list[str]) -> DictConfig:
 
 
 def run(config: DictConfig, folder: Path) -> dict[str, Any]:
-    if config.engine != "auto":
-        raise InputError(f"engine={config.engine}: training chooses an engine for each of its tasks; use engine=auto")
     recipe = _recipe(config)
     scheme, network = resolve_scheme(config)
     torch.manual_seed(config.seed % 2**64)
@@ -80,4 +78,5 @@ def _recipe(config: DictConfig) -> Recipe:
         Trainer(**own | {"options": options}),
         config.seed,
         config.precision,
+        config.engine,
     )

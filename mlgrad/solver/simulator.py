@@ -120,7 +120,8 @@ class Simulator:
         differences = stages.neighbour_differences(
             values, self.geometry.neighbour, self.geometry.twin, None, self.gamma
         )
-        return (self._least_squares * differences.unsqueeze(-3)).sum(-2)
+        (a, b, c), weights = differences.unsqueeze(-3).unbind(-2), self._least_squares.unbind(-2)
+        return (a * weights[0]).addcmul(b, weights[1]).addcmul(c, weights[2])
 
     @cached_property
     def shape(self) -> Tensor:

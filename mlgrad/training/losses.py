@@ -35,8 +35,8 @@ def loss_tvd(before: Tensor, after: Tensor) -> Tensor:
 
 def loss_entropy(change: Tensor, flux_before: Tensor, flux_after: Tensor, area: Tensor, dt: Tensor) -> Tensor:
     """The mean squared entropy made in a cell, from its change [B, N], its flux's gradients [B, 2, 2, N], dt [B, 1]."""
-    gradient = flux_before + flux_after
-    divergence = gradient[:, 0, 0] + gradient[:, 1, 1]
+    xx, _, _, yy = (flux_before + flux_after).flatten(1, 2).unbind(1)
+    divergence = xx + yy
     return (area * (change + 0.5 * dt * divergence)).relu().square().mean()
 
 
@@ -45,5 +45,5 @@ def loss_reg(parameters: Iterable[Tensor]) -> Tensor:
 
 
 def _size(gradient: Tensor) -> Tensor:
-    # The guard keeps the derivative finite where the field is constant.
-    return (gradient[:, :, 0].square() + gradient[:, :, 1].square() + 1e-30).sqrt()
+    x, y = gradient.unbind(2)
+    return (x.square() + y.square() + 1e-30).sqrt()  # the guard keeps the derivative finite in a constant field

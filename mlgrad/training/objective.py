@@ -11,8 +11,8 @@ from torch.utils.checkpoint import checkpoint
 from mlgrad.data.generate import StoredPart
 from mlgrad.data.trajectories import start_run
 from mlgrad.data.windows import Batch, Window
-from mlgrad.errors import BreakdownError
-from mlgrad.solver.compiling import compiled_stage
+from mlgrad.errors import BreakdownError, InputError
+from mlgrad.kernels.rollout import FusedRollout, can_fuse
 from mlgrad.solver.settings import Scheme
 from mlgrad.solver.simulator import Simulator
 from mlgrad.training import losses
@@ -24,7 +24,7 @@ class Objective:
 
     def __init__(self, part: StoredPart, scheme: Scheme, network: nn.Module, recipe: Recipe, device: torch.device):
         self.part, self.scheme, self.network, self.recipe = part, scheme, network, recipe
-        case, compiled = part.case, recipe.trainer.compile
+        case = part.case
         self.dtype = torch.float32 if recipe.precision == 32 else torch.float64
         self.simulator = Simulator(
             case.mesh,
@@ -34,12 +34,17 @@ class Objective:
             gamma=case.gamma,
             dtype=self.dtype,
             device=device,
-            compiled=compiled,
+            compiled=recipe.trainer.compile,
         )
 
+        fusable = can_fuse(self.simulator)
+        if recipe.engine == "numba" and not fusable:
+            raise InputError(
+                f"engine=numba trains only built-in networks and fluxes on a CPU, on meshes with no boundary, which "
+                f"data.parts.{part.name} is not; use engine=auto"
+            )
+        self.fused = FusedRollout(self.simulator) if fusable and recipe.engine != "torch" else None
         self.data_term = losses.loss_l2 if recipe.loss.data == "l2" else losses.loss_log_l1
-        # The rest of the loss is no faster compiled.
-        self.with_entropy = compiled_stage(losses.with_entropy) if compiled else losses.with_entropy
 
     def __call__(self, batch: Batch, penalties: Collection[str]) -> dict[str, Tensor]:
         """The data term at the end of the rollout, and the named penalties, unweighted, as means over its steps."""
@@ -50,8 +55,10 @@ class Objective:
         along = [name for name in ("tvd", "entropy") if name in penalties]
         measured = self._measure(state) if along else ()
         sums: list[Tensor] = []
-        for step in range(steps):
-            arguments: tuple[Any, ...] = (state, dt, batch.windows, step, along, *measured)
+        # The kernels take as many steps at once as nothing has to look at or store.
+        span = steps if self.fused and not along and not self.recipe.trainer.recompute else 1
+        for step in range(0, steps, span):
+            arguments: tuple[Any, ...] = (state, dt, batch.windows, step, span, along, *measured)
             if self.recipe.trainer.recompute:
                 state, measured, values = checkpoint(
                     self._step, *arguments, use_reentrant=False, preserve_rng_state=False
@@ -66,10 +73,19 @@ class Objective:
         return terms
 
     def _step(
-        self, state: Tensor, dt: Tensor, windows: list[Window], step: int, penalties: list[str], *before: Tensor
+        self,
+        state: Tensor,
+        dt: Tensor,
+        windows: list[Window],
+        step: int,
+        span: int,
+        penalties: list[str],
+        *before: Tensor,
     ) -> tuple[Tensor, tuple[Tensor, ...], list[Tensor]]:
         integrator = self.part.settings.integrator
-        if self.simulator.conditions.varies_in_time:  # each window is at a time of its own
+        if self.fused:
+            state = self.fused(state, dt, span, integrator)
+        elif self.simulator.conditions.varies_in_time:  # each window is at a time of its own
             clocks = [(self.part.file.dt[w.trajectory], self._time(w, w.frame + w.warmup, step)) for w in windows]
             state = torch.stack([self.simulator.step(one, *clock, integrator) for one, clock in zip(state, clocks)])
         else:
@@ -84,7 +100,7 @@ class Objective:
 
     def _measure(self, state: Tensor) -> tuple[Tensor, ...]:
         """The gradients of the primitives, those of the entropy's flux, and the entropy."""
-        values, eta = self.with_entropy(state, self.part.case.gamma)
+        values, eta = losses.with_entropy(state, self.part.case.gamma)
         return *self.simulator.gradient(values).split([4, 2], dim=1), eta
 
     def _time(self, window: Window, frame: int, step: int) -> float:
@@ -94,6 +110,8 @@ class Objective:
     def _warm_up(self, state: Tensor, window: Window) -> Tensor:
         settings, dt = self.part.settings, self.part.file.dt[window.trajectory]
         steps = window.warmup * settings.stride
+        if self.fused:
+            return self.fused(state[None], torch.tensor([dt], dtype=torch.float64), steps, settings.integrator)[0]
         if state.device.type != "cpu" or not steps:
             for step in range(steps):
                 state = self.simulator.step(state, dt, self._time(window, window.frame, step), settings.integrator)

@@ -88,9 +88,11 @@ class Recipe:
     trainer: Trainer = field(default_factory=Trainer)
     seed: int = 0  # of the order of the windows
     precision: int = 32
+    engine: str = "auto"  # of the rollouts and their gradients; data and validation take the fastest
 
     def __post_init__(self) -> None:
         require_count("seed", self.seed, least=-(2**63))
+        require_choice("engine", self.engine, ("auto", "torch", "numba"))
         require_choice("precision", self.precision, (32, 64))
         if self.batch.order == "early" and self.trainer.max_steps is None:
             raise InputError("batch.order=early draws random windows without end; set trainer.max_steps")
