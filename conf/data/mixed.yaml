@@ -2,35 +2,69 @@
 defaults: [base, _self_]
 
 parts:
-  delaunay:
+  long:  # large steps make a window span many cells, and the runs end in smooth flow
+    mesh: {cells: 2500, style: delaunay, seed: 8}
+    train: {mild: 24, shards: 8}
+    validation: {mild: 4}
+    strength: 0.8
+    integrator: ssprk2
+    cfl: 1.2
+    steps: 600
+    stride: 10
+    weight: 6.0
+  small_step:
     mesh: {cells: 2500, style: delaunay, seed: 1}
-    train: {mild: 4, shards: 4}
-    validation: {mild: 2, shards: 2}
-    co: 0.02
-    steps: 2000
-    stride: 5
-    weight: 3.0
-  frontal:
-    mesh: {cells: 2500, style: frontal, seed: 2}
-    train: {mild: 2, shards: 4}
+    train: {mild: 10, shards: 6}
+    validation: {mild: 5, shards: 1}
+    cfl: 0.12
+    steps: 6000
+    stride: 20
+  large_step:  # explicit Euler near its limit
+    mesh: {cells: 2500, style: delaunay, seed: 2}
+    train: {mild: 4, shards: 6}
     validation: {mild: 1, shards: 1}
-    cfl: 0.3
-    steps: 1000
-    stride: 5
-  graded:
-    mesh: {cells: 2500, style: graded, seed: 3}
-    train: {mild: 2, shards: 4}
+    cfl: 1.0
+    steps: 400
+    stride: 10
+  frontal:
+    mesh: {cells: 2500, style: frontal, seed: 3}
+    train: {mild: 4, shards: 4}
+    validation: {mild: 1, shards: 1}
+    cfl: 0.25
+    steps: 800
+    stride: 10
+  supersonic:
+    mesh: {cells: 2500, style: delaunay, seed: 7}
+    train: {disc: 2, shards: 8}
     validation: {shards: 2}
     strength: 2.0
-    integrator: ssprk2
-    cfl: 0.8
-    steps: 1000
-    stride: 5
-  stretched:
-    mesh: {cells: 2500, style: stretched, seed: 4}
-    train: {quadrant: 2, shards: 4}
+    cfl: 0.15
+    steps: 1600
+    stride: 20
+    weight: 1.5
+  strong:
+    mesh: {cells: 2500, style: graded, seed: 4}
+    train: {quadrant: 2, shards: 6}
     validation: {shards: 2}
+    strength: 3.0
     integrator: ssprk2
-    cfl: 0.8
-    steps: 1000
+    cfl: 0.6
+    steps: 800
+    stride: 10
+  stretched:
+    mesh: {cells: 2500, style: stretched, seed: 5}
+    train: {mild: 3, shards: 3}
+    validation: {mild: 1, shards: 1}
+    cfl: 0.3
+    steps: 1500
+    stride: 20
+    weight: 0.5
+  quads:
+    mesh: {cells: 2500, style: quads, seed: 6}
+    train: {mild: 3, shards: 3}
+    validation: {mild: 1, shards: 1}
+    integrator: ssprk2
+    cfl: 0.6
+    steps: 300
     stride: 5
+    weight: 0.5

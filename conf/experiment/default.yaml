@@ -1,9 +1,12 @@
 # @package _global_
+# The recipe of weights=default. Long windows that start from the network's own states matter most.
 defaults:
-  - override /data: mild
+  - override /data: mixed
   - override /model: equivariant
   - override /optimizer: adam
 
-batch: {size: 2, order: early, rollout: 10}
+scheme: {limiter: barth_jespersen, flux: hllc}
+batch: {size: 2, order: early, rollout: 4, warmup: 20}
 loss: {data: log_l1}
-trainer: {max_epochs: 10, max_steps: 1500}
+optimizer: {lr: 0.02}
+trainer: {max_epochs: 4, max_steps: 1600}

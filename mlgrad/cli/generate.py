@@ -20,6 +20,8 @@ Record = TypeVar("Record")
 
 
 def run(config: DictConfig, folder: Path) -> dict[str, Any]:
+    if config.engine != "auto" or config.precision != 32:
+        log.warning("Data is always made on the fastest engine, in float32: engine and precision do not change it")
     scheme, _ = resolve_scheme(config)
     files = {part.name: part.file for part in generate(data_set(config.data, scheme), config.threads)}
     parts = {

@@ -1,0 +1,12 @@
+# Measures speed and memory; see docs/performance.md.
+defaults:
+  - common
+  - _self_
+
+studies: [step, training, bandwidth, startup, pyclaw]
+cells: [5000, 20000, 200000, 2000000]
+engines: null  # any of eager, torch, numba and cuda; null takes all that this machine has
+weights: default  # timed beside the classical scheme
+compare: [paper_lsq]  # further weights to time
+rounds: 10  # each time is the least of this many
+pyclaw_side: 100  # PyClaw's grid has this many cells along a side

@@ -1,0 +1,127 @@
+"""The cost of a step, forward on every engine and backward in training."""
+
+import copy
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mlgrad.cases.case import Case
+from mlgrad.cases.riemann import riemann
+from mlgrad.kernels.rollout import FusedRollout, can_fuse
+from mlgrad.mesh.generate import MeshSpec
+from mlgrad.mesh.refine import split
+from mlgrad.simulation import DTYPES, Simulation
+from mlgrad.solver.settings import Time
+from mlgrad.solver.simulator import Simulator
+from mlgrad.studies.bench.machine import least_seconds, peak_memory, torch_threads
+from mlgrad.studies.methods import Method
+
+Row = dict[str, Any]
+Job = Callable[[int], object]
+
+ENGINES = ("eager", "torch", "numba", "cuda")  # eager and torch are the Simulator, without and with torch.compile
+TIME = Time(co=0.01, steps=2**62)
+LARGEST_GENERATED = 50_000
+LARGEST_TOGETHER = 100_000  # on larger meshes the runs go one at a time, to bound the memory
+TRAINING_CELLS, TRAINING_BATCH, TRAINING_STEPS = 2600, 2, 10
+
+
+def bench_case(cells: int) -> Case:
+    """Lax-Liu 6. A large mesh is a smaller one split, which is much quicker than Gmsh."""
+    splits = next(count for count in itertools.count() if cells <= LARGEST_GENERATED * 4**count)
+    case = riemann(MeshSpec(cells=round(cells / 4**splits)), number=6)
+    return replace(case, mesh=split(case.mesh, splits)) if splits else case
+
+
+def _forward(case: Case, engine: str, method: Method, threads: int, precision: int) -> Job:
+    if engine not in ("eager", "torch"):
+        options: dict[str, Any] = {"engine": engine, "precision": precision, "threads": threads}
+        return Simulation(case, method.scheme, method.network, TIME, **options).advance
+    simulator = _simulator(case, method, engine, precision)
+    start, dt = case.initial_conserved().to(DTYPES[precision]), simulator.constant_step(0.01)
+
+    def job(steps: int) -> None:
+        state = start
+        with torch.no_grad(), torch_threads(threads):
+            for _ in range(steps):
+                state = simulator.step(state, dt)
+
+    return job
+
+
+def _simulator(case: Case, method: Method, engine: str, precision: int) -> Simulator:
+    network = method.network and copy.deepcopy(method.network).to(DTYPES[precision])
+    return Simulator(case.mesh, method.scheme, network, dtype=DTYPES[precision], compiled=engine == "torch")
+
+
+def forward_rows(
+    cells: int, engines: Sequence[str], methods: Sequence[Method], threads: Sequence[int], precision: int, rounds: int
+) -> list[Row]:
+    """One row for each engine, method and thread count. Memory is the process's growth, with the mesh."""
+    keys = list(itertools.product(engines, methods, threads))
+    small = bench_case(2500)
+    for key in keys:  # compilers keep memory, so they run first
+        _forward(small, *key, precision)(1)
+    idle = peak_memory(lambda: None)
+    case, together = bench_case(cells), cells <= LARGEST_TOGETHER
+    seconds, memory = {}, {}
+    for key in keys:
+        job = _forward(case, *key, precision)
+        memory[key] = peak_memory(partial(job, 1))
+        if not together:
+            seconds |= least_seconds({key: job}, 1 if key[0] in ("eager", "torch") else rounds)
+        del job
+    if together:
+        seconds = least_seconds({key: _forward(case, *key, precision) for key in keys}, rounds)
+    count = case.mesh.cells
+    return [
+        {"study": "step", "engine": key[0], "network": key[1].name, "cells": count, "threads": key[2]}
+        | {"ns_per_cell_step": 1e9 * seconds[key] / count, "bytes_per_cell": _per_cell(memory[key], idle, count)}
+        for key in keys
+    ]
+
+
+def _per_cell(peak: int | None, idle: int | None, cells: int) -> float | None:
+    return None if peak is None or idle is None else max(peak - idle, 0) / cells
+
+
+def _backward(case: Case, engine: str, method: Method, precision: int) -> Job | None:
+    simulator = _simulator(case, method, engine, precision)
+    start = case.initial_conserved().to(DTYPES[precision]).repeat(TRAINING_BATCH, 1, 1)
+    dt = start.new_full((TRAINING_BATCH, 1, 1), simulator.constant_step(0.01))
+    if engine == "numba" and not can_fuse(simulator):
+        return None
+    fused = FusedRollout(simulator) if engine == "numba" else None
+
+    def rollout(state: Tensor) -> Tensor:
+        if fused:
+            return fused(state, dt, TRAINING_STEPS)
+        for _ in range(TRAINING_STEPS):
+            state = simulator.step(state, dt)
+        return state
+
+    def job(count: int) -> None:
+        with torch_threads(1):
+            for _ in range(count):
+                # With a gradient from the start, the first step is the same graph as the others.
+                (rollout(start.clone().requires_grad_()) - start).abs().mean().backward()
+
+    return job
+
+
+def training_rows(engines: Sequence[str], methods: Sequence[Method], precision: int, rounds: int) -> list[Row]:
+    """Forward and backward through a rollout, on one thread."""
+    case = bench_case(TRAINING_CELLS)
+    keys = [(engine, method) for engine in engines if engine != "cuda" for method in methods if method.network]
+    jobs: Mapping[Any, Job] = {key: job for key in keys if (job := _backward(case, *key, precision))}
+    work = case.mesh.cells * TRAINING_BATCH * TRAINING_STEPS
+    return [
+        {"study": "training", "engine": engine, "network": method.name, "cells": case.mesh.cells, "threads": 1}
+        | {"ns_per_cell_step": 1e9 * seconds / work, "updates_per_second": 1 / seconds}
+        for (engine, method), seconds in least_seconds(jobs, rounds).items()
+    ]

@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+
+from mlgrad.cases.riemann import riemann
+from mlgrad.mesh.generate import MeshSpec
+from mlgrad.physics.exact import riemann_star
+from mlgrad.studies.bench import machine, pyclaw
+from mlgrad.studies.bench.summary import ratios
+
+
+def test_bench_has_a_row_for_each_engine_network_and_size(cli):
+    run = cli(
+        "bench", "cells=[200,800]", "engines=[eager,numba]", "compare=[]", "studies=[step]", "rounds=1", "threads=1"
+    )
+    found = {(row["engine"], row["network"], round(row["cells"], -2)) for row in run.result["rows"]}
+    assert found == {(e, n, c) for e in ("eager", "numba") for n in ("none", "default") for c in (200, 800)}
+    assert set(run.result["ratios"]) == {"eager / numba", "default / classical"}
+    assert (run.folder / "figures" / "step.png").exists() and "ns_per_cell_step" in (
+        run.folder / "step.csv"
+    ).read_text()
+
+
+@pytest.mark.parametrize("override", ["cells=[-5]", "engines=[fortran]", "studies=[all]", "rounds=0"])
+def test_bad_bench_settings_are_named(cli, override):
+    run = cli("bench", override)
+    assert run.code == 2 and override.partition("=")[0] in run.output
+
+
+def test_ratios_by_hand():
+    def row(ns, engine="numba", network="none", cells=20010, threads=1, study="step"):
+        return {"study": study, "engine": engine, "network": network, "cells": cells, "threads": threads} | {
+            "ns_per_cell_step": ns
+        }
+
+    rows = [row(1, cells=5000), row(10), row(250, "eager"), row(4, threads=2), row(13, cells=10**6)]
+    rows += [row(17, network="w"), row(400, "pyclaw", cells=100)]
+    rows += [row(ns, engine, "w", 2600, study="training") for ns, engine in ((3000, "eager"), (200, "numba"))]
+    assert ratios(rows) == {
+        "eager / numba": 25,
+        "pyclaw / numba": 40,
+        "1 thread / 2 threads": 2.5,
+        "1000000 cells / 20010 cells": 1.3,
+        "w / classical": 1.7,
+        "training w: eager / numba": 15,
+    }
+
+
+def test_the_least_time_per_repetition_counts(monkeypatch):
+    clock, costs = [0.0], iter([5.0, 0.02, 0.01, 0.04])
+    monkeypatch.setattr(machine.time, "perf_counter", lambda: clock[0])
+
+    def job(count):
+        clock[0] += count * next(costs)
+
+    assert machine.least_seconds({"job": job}, 3) == {"job": pytest.approx(0.01)}
+
+
+def test_peak_memory_sees_an_array_that_is_gone_again():
+    idle = machine.peak_memory(lambda: None)
+    if idle is None:
+        pytest.skip("this system does not report peak memory")
+    assert machine.peak_memory(lambda: np.ones(10**7).sum()) - idle == pytest.approx(8e7, rel=0.1)
+
+
+@pytest.mark.skipif(not pyclaw.installed(), reason="needs the peers extra")
+def test_pyclaw_is_set_up_to_solve_the_same_equations():
+    left, right = [1.0, 0.0, 0.0, 1.0], [0.8, 0.0, 0.0, 0.7]
+    solved = pyclaw.solve(riemann(MeshSpec(cells=100), states=[right, left, left, right]), 60)
+    star = riemann_star(left, right)
+    assert solved.primitives[[1, 3], 28, 0] == pytest.approx([star.velocity, star.pressure], abs=3e-3)
