@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: setup test test-gpu lint run reproduce wheel-check
+.PHONY: setup test test-gpu lint run reproduce ablation wheel-check
 
 setup: $(INSTALLED)
 	@sh scripts/gmsh_libraries.sh $(BIN)/python
@@ -34,6 +34,9 @@ reproduce: setup
 	$(BIN)/mlgrad evaluate suite=paper hydra.run.dir=outputs/reproduce/paper
 	$(BIN)/mlgrad converge hydra.run.dir=outputs/reproduce/converge
 	$(BIN)/mlgrad evaluate suite=robustness hydra.run.dir=outputs/reproduce/robustness
+
+ablation: setup
+	$(BIN)/python scripts/ablation.py outputs/ablation
 
 wheel-check: setup
 	bash scripts/check_install.sh $(BIN)/python

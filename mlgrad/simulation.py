@@ -15,6 +15,7 @@ from mlgrad.solver.engine import TorchEngine
 from mlgrad.solver.marching import Marcher, Progress
 from mlgrad.solver.settings import Scheme, Time
 from mlgrad.solver.simulator import Simulator
+from mlgrad.threads import torch_threads
 
 DTYPES = {32: torch.float32, 64: torch.float64}
 WORTH_COMPILING = 1e8  # cell-steps: about as long in eager PyTorch as compiling takes
@@ -63,7 +64,9 @@ class Simulation:
         density, _, _, pressure = to_primitive(start, case.gamma).amin(1).tolist()
         progress = Progress(start, min_density=density, min_pressure=pressure)
         self._marcher = Marcher(self._engine, case.mesh, self.settings, constant_step, case.gamma, progress)
-        self._warm_up(constant_step)
+        self._torch_threads = threads if self.engine == "torch" else None
+        with torch_threads(self._torch_threads):
+            self._warm_up(constant_step)
 
     def advance(self, steps: int | None = None, until: float | None = None, *, exactly: bool = False) -> None:
         """Go on by at most `steps`, to the first step at or past the time `until`, or to the end.
@@ -72,7 +75,8 @@ class Simulation:
         """
         started = clock.perf_counter()
         try:
-            self._marcher.advance(steps, until, exactly)
+            with torch_threads(self._torch_threads):
+                self._marcher.advance(steps, until, exactly)
         finally:
             self.seconds += clock.perf_counter() - started
 

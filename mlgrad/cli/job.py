@@ -42,6 +42,8 @@ def run_job(verb: str, composed: DictConfig) -> None:
         config = task_config(composed)
         check_common(config)
         module = importlib.import_module(f"mlgrad.cli.{verb}")
+        from mlgrad.threads import torch_threads  # late, so that a mistake in the config does not wait for PyTorch
+
         if hasattr(module, "prepare"):
             config = module.prepare(config, task_overrides(hydra))
         folder = folder or make_folder(verb, None)
@@ -49,7 +51,7 @@ def run_job(verb: str, composed: DictConfig) -> None:
             module.run(config, folder)
             return
         write_text(folder / "config.yaml", OmegaConf.to_yaml(config, resolve=True))
-        with _logging_to(folder / f"{verb}.log"):
+        with _logging_to(folder / f"{verb}.log"), torch_threads(config.threads):
             log.debug("mlgrad %s %s", verb, " ".join(task_overrides(hydra)))
             result = strict_json(module.run(config, folder))
             write_text(folder / "result.json", json.dumps(result, indent=2, allow_nan=False) + "\n")

@@ -3,6 +3,7 @@
 Threads never wait for each other, and their only atomics are on integers, so no result depends on their order.
 """
 
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -35,7 +36,7 @@ _SCALAR_BODIES: dict[Callable[..., Any], Callable[..., Any]] = {
 }
 _ACCESS = (access.load, access.store, access.load_row, access.store_row, access.gather_row, access.any_lane)
 for _function in (*_SCALAR_BODIES, *_ACCESS, *FORMULAS):
-    _on_device(_function, _SCALAR_BODIES.get(_function, _function))
+    _on_device(_function, _SCALAR_BODIES.get(_function, inspect.unwrap(_function)))
 
 
 # `dt` and `euler_dt` are arrays of one value, so that the device can choose a step without the host.

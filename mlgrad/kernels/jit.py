@@ -9,16 +9,23 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.extending import register_jitable
+from numba.extending import overload
 
 from mlgrad.kernels import access, lane_access, lanes, networks, tables, tracing
-from mlgrad.physics.pointwise import FORMULAS
+from mlgrad.physics.pointwise import FORMULAS, Function
 
 # Nothing in a kernel allocates, and counting references to the arrays would cost more than the arithmetic.
 OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
 _LOCK = threading.Lock()
 
-inlined = register_jitable(forceinline=True, **OPTIONS)
+
+def inlined(function: Function) -> Function:
+    """Let the CPU kernels call `function`."""
+    body = inspect.unwrap(function)
+    overload(function, jit_options={"forceinline": True, **OPTIONS}, strict=False)(lambda *arguments: body)
+    return function
+
+
 for _formula in FORMULAS:
     inlined(_formula)
 

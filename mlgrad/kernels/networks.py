@@ -4,6 +4,7 @@ Each has a `correct_*` formula, from the true differences to the learned ones, a
 `parameters` and the `features` table: whatever depends on the mesh alone and so is computed once.
 """
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -154,7 +155,8 @@ def _pack_equivariant(network: Equivariant, simulator: Simulator) -> tuple[Tenso
 
 
 @formula
-def _layer(parameters: Array, first: int, inputs: Values) -> Values:
+@functools.singledispatch  # tracing.py has a form of its own
+def dense_layer(parameters: Array, first: int, inputs: Values) -> Values:
     """A 12 x 12 layer whose bias stands at `first`, followed by the weights of each input."""
     low = _spread(_four(parameters, first), inputs[0])
     middle = _spread(_four(parameters, first + 4), inputs[0])
@@ -188,23 +190,23 @@ def correct_deeponet(
     center: Primitive, true: Sides, strength: Value, network: Network, at: At, euler_dt: Value, gamma: Value
 ) -> Sides:
     parameters, features = network
-    x = _layer(parameters, 0, branch_inputs(center, true[0], true[1], true[2]))
+    x = dense_layer(parameters, 0, branch_inputs(center, true[0], true[1], true[2]))
     one = like(gamma, 1.0)
     for first in range(LAYER, LAYER + 2 * BLOCK, BLOCK):
-        y, slopes = _layer(parameters, first, x), first + 2 * LAYER
+        y, slopes = dense_layer(parameters, first, x), first + 2 * LAYER
         y = (
             _leaky(y[:4], _four(parameters, slopes))
             + _leaky(y[4:8], _four(parameters, slopes + 4))
             + _leaky(y[8:], _four(parameters, slopes + 8))
         )
-        y = _layer(parameters, first + LAYER, y)
+        y = dense_layer(parameters, first + LAYER, y)
         x = add_scaled(x[:4], one, y[:4]) + add_scaled(x[4:8], one, y[4:8]) + add_scaled(x[8:], one, y[8:])
     x = (
         _times(x[:4], _load_four(features, at, 0))
         + _times(x[4:8], _load_four(features, at, 4))
         + _times(x[8:], _load_four(features, at, 8))
     )
-    alpha = _layer(parameters, LAYER + 2 * BLOCK, x)
+    alpha = dense_layer(parameters, LAYER + 2 * BLOCK, x)
     return (
         correct_in_xy(true[0], Primitive(alpha[0], alpha[3], alpha[6], alpha[9]), strength),
         correct_in_xy(true[1], Primitive(alpha[1], alpha[4], alpha[7], alpha[10]), strength),

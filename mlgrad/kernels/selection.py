@@ -55,7 +55,7 @@ def build_engine(
 
 def _cuda_engine(simulator_on: Callable[[str], Simulator]) -> Engine:
     if importlib.util.find_spec("numba_cuda") is None:
-        raise InputError("engine=cuda needs numba-cuda: pip install 'mlgrad[cuda]', or use engine=numba")
+        raise InputError("engine=cuda needs numba-cuda: pip install '.[cuda]', or use engine=numba")
 
     from numba import config
 

@@ -1,7 +1,7 @@
 """Reverse-mode differentiation of a shared formula, at compile time.
 
 The formula runs once in Python on `Traced` values, which write vector instructions and note how each came about.
-Walking those notes backwards writes the instructions of its derivative. So no derivative is written by hand.
+Walking those notes backwards writes the instructions of its derivative.
 """
 
 import operator
@@ -14,7 +14,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from mlgrad.kernels import access
+from mlgrad.kernels.lane_access import INDEX
 from mlgrad.kernels.lanes import EMITTERS, Lanes, spread
+from mlgrad.kernels.networks import dense_layer
 from mlgrad.physics.gas import Primitive
 from mlgrad.physics.pointwise import maximum, minimum, sqrt, where
 
@@ -101,31 +103,69 @@ class TracedArray:
     """A table or a flat list of parameters. With `gradient`, a table, each value read adds its cotangent there."""
 
     def __init__(self, tape: Tape, given: Any, array: Any, gradient: Any = None, length: int = 0) -> None:
-        self._tape, self._given, self._array, self._gradient, self._length = tape, given, array, gradient, length
+        self.tape, self._given, self._array, self._gradient, self._length = tape, given, array, gradient, length
+        self._place = types.Array(tape.lanes.dtype, 3, "C"), types.int64, types.int64
 
     def __len__(self) -> int:
         return self._length
 
     def __getitem__(self, key: Any) -> Traced:
-        tape, context, builder = self._tape, self._tape.context, self._tape.builder
-        table = types.Array(tape.lanes.dtype, 3, "C")
-        load = context.get_function(access.load, tape.lanes(table, types.int64, types.int64))
-        store = context.get_function(access.store, types.none(table, types.int64, types.int64, tape.lanes))
-        if self._given.ndim == 1:
-            place = [context.get_constant(types.int64, index) for index in (0, key)]
-            data = context.make_array(self._given)(context, builder, self._array).data
-            value = tape.constant(builder.load(builder.gep(data, place[1:])), self._given.dtype).value
-        else:
-            place = [key[0], context.get_constant(types.int64, key[1])]
-            value = load(builder, [self._array, *place])
+        """By a parameter's number, or by (pack, field, lane) as `access.load` asks."""
+        place = (INDEX(0), INDEX(key)) if self._given.ndim == 1 else (key[0], INDEX(key[1]))
         if self._gradient is None:
-            return Traced(tape, value)
+            return self.read(*place)
+        return self.tape.variable(self.read(*place).value, lambda cotangent: self.add_cotangent(*place, cotangent))
 
-        def pass_back(cotangent: Any) -> None:
-            total = cotangent + Traced(tape, load(builder, [self._gradient, *place]))
-            store(builder, [self._gradient, *place, total.value])
+    def read(self, pack: Any, field: Any) -> Traced:
+        if self._given.ndim > 1:
+            return self._load(self._array, pack, field)
+        builder = self.tape.builder
+        data = self.tape.context.make_array(self._given)(self.tape.context, builder, self._array).data
+        return self.tape.constant(builder.load(builder.gep(data, [field])), self._given.dtype)
 
-        return tape.variable(value, pass_back)
+    def add_cotangent(self, pack: Any, field: Any, cotangent: Any) -> None:
+        store = self.tape.context.get_function(access.store, types.none(*self._place, self.tape.lanes))
+        total = cotangent + self._load(self._gradient, pack, field)
+        store(self.tape.builder, [self._gradient, pack, field, total.value])
+
+    def _load(self, table: Any, pack: Any, field: Any) -> Traced:
+        load = self.tape.context.get_function(access.load, self.tape.lanes(*self._place))
+        return Traced(self.tape, load(self.tape.builder, [table, pack, field]))
+
+
+@dense_layer.register(TracedArray)  # type: ignore[attr-defined]
+def _looped_layer(parameters: TracedArray, first: int, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+    """As loops. Written out, six layers and their derivatives overflow the instruction cache and run half as fast."""
+    tape, builder, size = parameters.tape, parameters.tape.builder, len(inputs)
+    given, of_given = (cgutils.alloca_once(builder, inputs[0].value.type, size) for _ in range(2))
+    sums = [cgutils.alloca_once_value(builder, tape.lift(0.0).value) for _ in range(size)]
+
+    def weights(row: Any) -> list[tuple[Any, Any]]:
+        start = builder.mul(row, INDEX(size))
+        return [(INDEX(0), builder.add(start, INDEX(first + size + column))) for column in range(size)]
+
+    def pass_back(_: Any) -> None:
+        with cgutils.for_range(builder, INDEX(size)) as loop:
+            x: Any = Traced(tape, builder.load(builder.gep(given, [loop.index])))
+            shares = []
+            for place, output in zip(weights(loop.index), outputs, strict=True):
+                shares.append(output.cotangent * parameters.read(*place))
+                parameters.add_cotangent(*place, output.cotangent * x)
+            chains = [sum(shares[chain + 3 :: 3], shares[chain]) for chain in range(3)]
+            builder.store(sum(chains[1:], chains[0]).value, builder.gep(of_given, [loop.index]))
+        for row, value in enumerate(inputs):
+            value.receive(Traced(tape, builder.load(builder.gep(of_given, [INDEX(row)]))))
+
+    for row, value in enumerate(inputs):
+        builder.store(value.value, builder.gep(given, [INDEX(row)]))
+    with cgutils.for_range(builder, INDEX(size)) as loop:
+        x: Any = Traced(tape, builder.load(builder.gep(given, [loop.index])))
+        for place, total in zip(weights(loop.index), sums, strict=True):
+            builder.store((x * parameters.read(*place) + Traced(tape, builder.load(total))).value, total)
+    # The first output is the last that the backward pass reaches, so by then all have their cotangents.
+    outputs: list[Any] = [tape.variable(builder.load(sums[0]), pass_back)]
+    outputs += [Traced(tape, builder.load(total), True) for total in sums[1:]]
+    return tuple(output + parameters[first + column] for column, output in enumerate(outputs))
 
 
 def _wrap(tape: Tape, given: Any, value: Any, length: int) -> Any:

@@ -235,6 +235,6 @@ class Marcher:
     def _breakdown(self, cell: int, cause: str) -> BreakdownError:
         x, y = self._mesh.centroids[cell]
         return BreakdownError(
-            f"the run broke down in step {self.now.step + 1}, at time {self.now.time:.6g}, in cell {cell} at "
+            f"in step {self.now.step + 1}, at time {self.now.time:.6g}, in cell {cell} at "
             f"({x:.6g}, {y:.6g}): {cause}. Try a smaller time.co or time.cfl, or precision=64"
         )

@@ -27,6 +27,7 @@ from mlgrad.errors import BreakdownError, InputError
 from mlgrad.models.weights import save_weights
 from mlgrad.simulation import DTYPES
 from mlgrad.solver.settings import Scheme
+from mlgrad.threads import torch_threads
 from mlgrad.training import checkpoints
 from mlgrad.training.figures import draw_figures
 from mlgrad.training.module import LearnedGradient
@@ -140,7 +141,7 @@ def _fit(
         "plugins": [environment, saver, *settings.options.get("plugins", ())],
         "callbacks": [monitor, *settings.options.get("callbacks", ())],
     }
-    with _quiet_lightning(), _torch_threads(monitor.threads):
+    with _quiet_lightning(), torch_threads(monitor.threads):
         trainer = lightning.Trainer(**arguments)
         data = TrajectoryData(module.parts, module.recipe.batch, module.recipe.seed)
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
@@ -174,16 +175,6 @@ def _settings(network: nn.Module, scheme: Scheme, parts: Sequence[StoredPart], r
 
 def _plain(values: dict[str, Any]) -> dict[str, Any]:
     return dict(json.loads(json.dumps(values, default=lambda value: getattr(value, "__name__", str(value)))))
-
-
-@contextmanager
-def _torch_threads(count: int) -> Iterator[None]:
-    earlier = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(earlier)
 
 
 @contextmanager

@@ -31,7 +31,7 @@ def test_without_a_gpu_the_command_names_the_cure(cli, monkeypatch):
 def test_without_the_extra_the_command_names_the_cure(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "numba_cuda", None)
     run = cli("simulate", "engine=cuda", "mesh.cells=100")
-    assert run.code == 2 and "pip install 'mlgrad[cuda]'" in run.output
+    assert run.code == 2 and "pip install '.[cuda]'" in run.output
 
 
 def test_auto_says_why_it_leaves_a_gpu_idle(monkeypatch, caplog):

@@ -156,6 +156,17 @@ def test_float32_gives_the_same_flow_in_other_units():
     assert runs[1].time == pytest.approx(runs[0].time * 1e-3 / speed, rel=1e-5)
 
 
+def test_the_torch_engine_keeps_to_its_threads():
+    seen, before = set(), torch.get_num_threads()
+
+    def watching(*arguments):
+        seen.add(torch.get_num_threads())
+        return flux_rusanov(*arguments)
+
+    simulate(rough_case(square()), Scheme(flux=watching), threads=3)
+    assert seen == {3} and torch.get_num_threads() == before
+
+
 def test_a_users_flux_runs_on_torch_and_is_refused_by_numba():
     def doubled(left, right, normal, gamma):
         return Conserved(*(2 * part for part in flux_rusanov(left, right, normal, gamma)))

@@ -65,6 +65,14 @@ def test_the_seed_decides_the_result_and_not_the_data(cli):
     assert (made.result["trajectories"], made.result["frames"]) == (5, 101)
 
 
+@pytest.mark.parametrize("extra", ["batch.warmup=3", "loss.tvd=1e-4"])
+def test_both_engines_train_to_the_same_weights(cli, extra):
+    recipe = (*SHORT, "precision=64", "scheme.limiter=barth_jespersen", "scheme.flux=hllc", extra)
+    fused, plain = (last_weights(cli(*recipe, f"engine={engine}").folder) for engine in ("numba", "torch"))
+    # Warming up outside the kernels' derivative runs in float32.
+    torch.testing.assert_close(fused, plain, atol=1e-3 if "warmup" in extra else 1e-8, rtol=0)
+
+
 def test_the_papers_recipe_runs_whole_epochs_and_logs_each_term(cli):
     small = ("data=smoke", "data.parts.square.steps=8", "trainer.max_epochs=2", "trainer.compile=false")
     run = cli("train", "experiment=paper", *small, "scheme.gradient=gg")

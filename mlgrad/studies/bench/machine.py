@@ -6,12 +6,14 @@ import math
 import re
 import sys
 import time
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
 import torch
+
+from mlgrad.threads import torch_threads
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -39,16 +41,6 @@ def least_seconds(jobs: Mapping[Key, Callable[[int], object]], rounds: int) -> d
             least[key] = min(least[key], timed(job, counts[key]))
             counts[key] = math.ceil(BURST_SECONDS / least[key])
     return least
-
-
-@contextmanager
-def torch_threads(count: int) -> Iterator[None]:
-    earlier = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(earlier)
 
 
 def peak_memory(work: Callable[[], object]) -> int | None:

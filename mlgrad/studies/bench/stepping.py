@@ -18,8 +18,9 @@ from mlgrad.mesh.refine import split
 from mlgrad.simulation import DTYPES, Simulation
 from mlgrad.solver.settings import Time
 from mlgrad.solver.simulator import Simulator
-from mlgrad.studies.bench.machine import least_seconds, peak_memory, torch_threads
+from mlgrad.studies.bench.machine import least_seconds, peak_memory
 from mlgrad.studies.methods import Method
+from mlgrad.threads import torch_threads
 
 Row = dict[str, Any]
 Job = Callable[[int], object]
