@@ -12,6 +12,16 @@ parts:
     steps: 600
     stride: 10
     weight: 6.0
+  calm:  # weak waves, among which contacts and shear layers last
+    mesh: {cells: 2500, style: delaunay, seed: 9}
+    train: {mild: 14, shards: 4}
+    validation: {mild: 8}
+    strength: 0.4
+    integrator: ssprk2
+    cfl: 1.2
+    steps: 700
+    stride: 10
+    weight: 5.0
   small_step:
     mesh: {cells: 2500, style: delaunay, seed: 1}
     train: {mild: 10, shards: 6}

@@ -9,4 +9,4 @@ scheme: {limiter: barth_jespersen, flux: hllc}
 batch: {size: 2, order: early, rollout: 4, warmup: 20}
 loss: {data: log_l1}
 optimizer: {lr: 0.02}
-trainer: {max_epochs: 4, max_steps: 1600}
+trainer: {max_epochs: 2, max_steps: 500}
