@@ -20,7 +20,7 @@ VARIANTS = (
     "loss.entropy=auto",
     "loss.reg=auto",
 )
-PROTOCOL = ("baselines=false", "mesh.cells=2000", "time.co=0.03", "time.end=1", "suite.rows.lax_liu.frames=1")
+PROTOCOL = ("baselines=false", "mesh.cells=1300", "time.co=0.03", "time.end=1", "suite.rows.lax_liu.frames=1")
 
 
 def run(folder: Path, *arguments: str) -> dict:

@@ -8,4 +8,4 @@ data:
     square: {mesh: {cells: 1000}, steps: 1200}
 batch: {size: 2, order: early, rollout: 10}
 loss: {data: log_l1}
-trainer: {max_epochs: 2, max_steps: 400}
+trainer: {max_epochs: 1, max_steps: 300}

@@ -5,5 +5,5 @@ rows:
   lax_liu:
     case: {_target_: mlgrad.cases.riemann.riemann, boundary: periodic}
     numbers: [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19]
-    mesh: {cells: 10300, style: delaunay}
+    mesh: {cells: 6400, style: delaunay}
     time: {integrator: euler, co: 0.01, end: 0.2}
