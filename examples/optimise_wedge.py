@@ -7,10 +7,12 @@ import torch
 import mlgrad
 
 TARGET = 1.5
+# With k = 0 the limiter chatters at the shock, and over a long run that swamps the derivative.
+SMOOTH = mlgrad.Scheme(flux="hllc", k=3.0)
 case = mlgrad.wedge(mlgrad.MeshSpec(cells=500), mach=2.0, angle=10.0)  # the ramp starts at x = 0.5
 x, y = torch.tensor(case.mesh.points).T
 ramp = torch.tensor(case.mesh.boundaries["lower"] % case.mesh.cells)
-ramp = ramp[torch.tensor(case.mesh.centroids)[ramp, 0] > 0.9]
+ramp = ramp[torch.tensor(case.mesh.centroids)[ramp, 0] > 1.1]
 
 
 def points(angle: torch.Tensor) -> torch.Tensor:
@@ -21,15 +23,15 @@ def points(angle: torch.Tensor) -> torch.Tensor:
 
 
 def ramp_pressure(angle: torch.Tensor) -> torch.Tensor:
-    simulator = mlgrad.Simulator(case.mesh, case.scheme, None, case.boundaries, points=points(angle))
+    simulator = mlgrad.Simulator(case.mesh, SMOOTH, None, case.boundaries, points=points(angle))
     state = case.initial_conserved().float()
-    for _ in range(200):  # long enough for the flow to settle
+    for _ in range(300):  # long enough for the flow to settle
         state = simulator.step(state, 0.005)
     return mlgrad.to_primitive(state)[3, ramp].mean()
 
 
 angle = torch.tensor(10.0, requires_grad=True)
-for _ in range(3):  # Newton's method
+for _ in range(2):  # Newton's method
     pressure = ramp_pressure(angle)
     (slope,) = torch.autograd.grad(pressure, angle)
     print(f"{angle.item():.3f} degrees give a pressure ratio of {pressure.item():.4f}")

@@ -37,11 +37,11 @@ class Objective:
             compiled=recipe.trainer.compile,
         )
 
-        fusable = can_fuse(self.simulator)
+        fusable = can_fuse(self.simulator) and not recipe.trainer.recompute
         if recipe.engine == "numba" and not fusable:
             raise InputError(
-                f"engine=numba trains only built-in networks and fluxes on a CPU, on meshes with no boundary, which "
-                f"data.parts.{part.name} is not; use engine=auto"
+                f"engine=numba cannot train on data.parts.{part.name}: it needs a built-in network and flux, a CPU, a "
+                "mesh with no boundary and trainer.recompute=false. Use engine=auto"
             )
         self.fused = FusedRollout(self.simulator) if fusable and recipe.engine != "torch" else None
         self.data_term = losses.loss_l2 if recipe.loss.data == "l2" else losses.loss_log_l1
@@ -55,8 +55,8 @@ class Objective:
         along = [name for name in ("tvd", "entropy") if name in penalties]
         measured = self._measure(state) if along else ()
         sums: list[Tensor] = []
-        # The kernels take as many steps at once as nothing has to look at or store.
-        span = steps if self.fused and not along and not self.recipe.trainer.recompute else 1
+        # The kernels take as many steps at once as no penalty has to look at.
+        span = steps if self.fused and not along else 1
         for step in range(0, steps, span):
             arguments: tuple[Any, ...] = (state, dt, batch.windows, step, span, along, *measured)
             if self.recipe.trainer.recompute:

@@ -42,4 +42,4 @@ def test_auto_says_why_it_leaves_a_gpu_idle(monkeypatch, caplog):
     assert Simulation(case).engine == "numba" and "declines" not in caplog.text  # too small to gain
     monkeypatch.setattr(selection, "GPU_CELLS", case.mesh.cells)
     assert Simulation(case).engine == "numba"
-    assert "declines the CUDA engine" in caplog.text and "mlgrad[cuda]" in caplog.text
+    assert "declines the CUDA engine" in caplog.text and ".[cuda]" in caplog.text

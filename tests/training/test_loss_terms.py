@@ -20,7 +20,9 @@ from mlgrad.training.objective import Objective
 from mlgrad.training.settings import PENALTIES, Loss, Optimizer, Recipe, Trainer
 
 PART = Part({"mild": 2}, {"mild": 1}, MeshSpec(cells=120), co=0.03, steps=16, stride=2)
-RECIPE = Recipe(Batching(rollout=2), Loss(tvd=1e-3, entropy=1e5, reg=1e-4), trainer=Trainer(compile=False))
+RECIPE = Recipe(
+    Batching(rollout=2), Loss(tvd=1e-3, entropy=1e5, reg=1e-4), trainer=Trainer(compile=False), engine="torch"
+)
 CPU = torch.device("cpu")
 
 

@@ -69,8 +69,9 @@ def test_the_seed_decides_the_result_and_not_the_data(cli):
 def test_both_engines_train_to_the_same_weights(cli, extra):
     recipe = (*SHORT, "precision=64", "scheme.limiter=barth_jespersen", "scheme.flux=hllc", extra)
     fused, plain = (last_weights(cli(*recipe, f"engine={engine}").folder) for engine in ("numba", "torch"))
-    # Warming up outside the kernels' derivative runs in float32.
-    torch.testing.assert_close(fused, plain, atol=1e-3 if "warmup" in extra else 1e-8, rtol=0)
+    # The weights move by about 1e-2. Constant regions sit on the limiter's kinks, where the engines pick different
+    # subgradients, and PyTorch warms up in float32.
+    torch.testing.assert_close(fused, plain, atol=1e-3 if "warmup" in extra else 1e-4, rtol=0)
 
 
 def test_the_papers_recipe_runs_whole_epochs_and_logs_each_term(cli):
