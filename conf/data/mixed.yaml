@@ -4,13 +4,13 @@ defaults: [base, _self_]
 parts:
   long:  # large steps make a window span many cells, and the runs end in smooth flow
     mesh: {cells: 2500, style: delaunay, seed: 8}
-    train: {mild: 24, shards: 8}
+    train: {mild: 18, shards: 4}
     validation: {mild: 4}
     strength: 0.8
     integrator: ssprk2
-    cfl: 1.2
-    steps: 600
-    stride: 10
+    cfl: 0.9
+    steps: 900
+    stride: 15
     weight: 6.0
   calm:  # weak waves, among which contacts and shear layers last
     mesh: {cells: 2500, style: delaunay, seed: 9}
@@ -18,10 +18,18 @@ parts:
     validation: {mild: 8}
     strength: 0.4
     integrator: ssprk2
-    cfl: 1.2
-    steps: 700
-    stride: 10
+    cfl: 0.9
+    steps: 1050
+    stride: 15
     weight: 5.0
+  colliding:
+    mesh: {cells: 2500, style: delaunay, seed: 10}
+    train: {colliding: 14}
+    validation: {colliding: 8}
+    cfl: 0.4
+    steps: 600
+    stride: 15
+    weight: 4.0
   small_step:
     mesh: {cells: 2500, style: delaunay, seed: 1}
     train: {mild: 10, shards: 6}
@@ -33,7 +41,7 @@ parts:
     mesh: {cells: 2500, style: delaunay, seed: 2}
     train: {mild: 4, shards: 6}
     validation: {mild: 1, shards: 1}
-    cfl: 1.0
+    cfl: 0.9
     steps: 400
     stride: 10
   frontal:

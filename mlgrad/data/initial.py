@@ -37,6 +37,13 @@ def mild(x: Array, y: Array, random: Random, strength: float) -> Array:
     return _mild_states(random, 4, strength)[:, _quadrant_index(x, y)]
 
 
+def colliding(x: Array, y: Array, random: Random, strength: float) -> Array:
+    """Mild states thrown at the middle, which gives strong shocks that move slowly across the mesh."""
+    primitives = mild(x, y, random, strength)
+    primitives[1:3] -= random.uniform(0, 3 * strength, (2, 1)) * np.sign(np.stack([x, y]) - 0.5)
+    return primitives
+
+
 def shards(x: Array, y: Array, random: Random, strength: float) -> Array:
     """Mild states with a common drift, on the regions that two or three lines and circles cut out."""
     cuts = int(random.integers(2, 4))
@@ -65,9 +72,13 @@ PAPER_KINDS: dict[str, Callable[[Array, Array, Random, float], Array]] = {
     "disc": disc,
     "quadrant": quadrant,
 }
-MILD_KINDS: dict[str, Callable[[Array, Array, Random, float], Array]] = {"mild": mild, "shards": shards}
+MILD_KINDS: dict[str, Callable[[Array, Array, Random, float], Array]] = {
+    "mild": mild,
+    "shards": shards,
+    "colliding": colliding,
+}
 # `case` is the initial state of the user's own case. The order seeds the trajectories, so add new kinds at the end.
-KINDS = ("sine", "disc", "quadrant", "mild", "shards", "case", "perturbed")
+KINDS = ("sine", "disc", "quadrant", "mild", "shards", "case", "perturbed", "colliding")
 
 
 def _quadrant_index(x: Array, y: Array) -> Array:
