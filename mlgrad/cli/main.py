@@ -1,6 +1,7 @@
 """The entry point: reads the command line and turns errors into exit codes. Heavy imports wait for a verb."""
 
 import argparse
+import gc
 import os
 import sys
 from pathlib import Path
@@ -29,6 +30,8 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: list[str] | None = None) -> int:
     """Run `mlgrad` with these arguments, and return its exit code."""
+    if argv is None:  # the process is ours, and frequent collections slow the imports of PyTorch and Numba
+        gc.set_threshold(100_000)
     try:
         return _dispatch(sys.argv[1:] if argv is None else argv)
     except InputError as error:

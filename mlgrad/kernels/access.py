@@ -42,11 +42,11 @@ def store_row(rows: Array, at: At, field: int, row: Row) -> None:
 
 
 def gather_row(rows: Array, indices: Array, at: At, field: int, offset: int) -> Row:
-    """The row whose number, counting through all of `rows`, is `offset` past the one in the table `indices`."""
-    number = indices[at[0], field, at[1]] + offset
+    """The row `offset` past the one whose first value's position in all of `rows` stands in the table `indices`."""
+    number = indices[at[0], field, at[1]] // 4 + offset
     group, fields = number // WIDTH, rows.shape[1]
     return load_row(rows, (group // fields, number % WIDTH), group % fields)
 
 
-def any_lane(condition: Value) -> bool:
+def all_lanes(condition: Value) -> bool:
     return bool(condition)

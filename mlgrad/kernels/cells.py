@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from mlgrad.kernels.access import WIDTH, Array, At, any_lane, gather_row, load, load_row, store_row
+from mlgrad.kernels.access import WIDTH, Array, At, all_lanes, gather_row, load, load_row, store_row
 from mlgrad.kernels.tables import INTERIOR, IS_CELL, STRENGTH, THRESHOLD
 from mlgrad.physics.fluxes import Flux, wave_speed
 from mlgrad.physics.gas import Conserved, Primitive, admissible, choose, primitive_state
@@ -106,32 +106,61 @@ def reconstruct_at(
     c = decoded(gather_row(state, neighbours, at, 2, 0), gamma)
     strength = load(slopes, at, STRENGTH)
     zero = like(strength, 0.0)
-    if any_lane(strength == zero):
+    if not all_lanes(abs(strength) > zero):
         a = _beyond(center, a, edges, boundary, at, 0, gamma)
         b = _beyond(center, b, edges, boundary, at, 1, gamma)
         c = _beyond(center, c, edges, boundary, at, 2, gamma)
     a, b, c = limited_faces(center, a, b, c, limiter, correct, slopes, parameters, features, at, euler_dt, gamma)
 
-    good = admissible(a) & admissible(b) & admissible(c)
-    if len(first_order):
-        good = good & (load(first_order, at, 0) == zero)
-    fell_back = where(good, zero, load(slopes, at, IS_CELL))
-    if any_lane(where(good, zero, like(zero, 1.0)) > zero):
-        a, b, c = choose(good, a, center), choose(good, b, center), choose(good, c, center)
     store_row(face_states, at, 0, a)
     store_row(face_states, at, 1, b)
     store_row(face_states, at, 2, c)
-    return fell_back
-
-
-@formula
-def _own(face_states: Array, at: At, face: int) -> Primitive:
-    return as_primitive(load_row(face_states, at, face))
+    good = admissible(a) & admissible(b) & admissible(c)
+    if len(first_order):
+        good = good & (load(first_order, at, 0) == zero)
+    if all_lanes(good):
+        return zero
+    for face in range(3):
+        store_row(face_states, at, face, choose(good, as_primitive(load_row(face_states, at, face)), center))
+    return where(good, zero, load(slopes, at, IS_CELL))
 
 
 @formula
 def _normal(faces: Array, at: At, face: int) -> Vector:
     return Vector(load(faces, at, 3 * face), load(faces, at, 3 * face + 1))
+
+
+@formula
+def _sides(
+    face: int, ghosts: bool, at: At, face_states: Array, twins: Array, edges: Array, boundary: Array, gamma: Value
+) -> tuple[Primitive, Primitive]:
+    inside = as_primitive(load_row(face_states, at, face))
+    outside = as_primitive(gather_row(face_states, twins, at, face, 0))
+    return inside, _beyond(inside, outside, edges, boundary, at, face, gamma) if ghosts else outside
+
+
+@formula
+def _outflow(
+    ghosts: bool,
+    at: At,
+    flux: Flux,
+    face_states: Array,
+    faces: Array,
+    twins: Array,
+    edges: Array,
+    boundary: Array,
+    gamma: Value,
+) -> tuple[Value, ...]:
+    """Written out, not looped, so that the processor overlaps the three chains of divisions and roots."""
+    inside, outside = _sides(0, ghosts, at, face_states, twins, edges, boundary, gamma)
+    a, scale = flux(inside, outside, _normal(faces, at, 0), gamma), load(faces, at, 2)
+    total = scale * a[0], scale * a[1], scale * a[2], scale * a[3]
+    inside, outside = _sides(1, ghosts, at, face_states, twins, edges, boundary, gamma)
+    b = flux(inside, outside, _normal(faces, at, 1), gamma)
+    total = add_scaled(total, load(faces, at, 5), b)
+    inside, outside = _sides(2, ghosts, at, face_states, twins, edges, boundary, gamma)
+    c = flux(inside, outside, _normal(faces, at, 2), gamma)
+    return add_scaled(total, load(faces, at, 8), c)
 
 
 @formula
@@ -154,18 +183,11 @@ def update_at(
     """Write the stage's result. Gives its density, or -1 where it is inadmissible, and its pressure."""
     interior = load(faces, at, INTERIOR)
     zero = like(interior, 0.0)
-    own_a, own_b, own_c = _own(face_states, at, 0), _own(face_states, at, 1), _own(face_states, at, 2)
-    a = as_primitive(gather_row(face_states, twins, at, 0, 0))
-    b = as_primitive(gather_row(face_states, twins, at, 1, 0))
-    c = as_primitive(gather_row(face_states, twins, at, 2, 0))
-    if any_lane(interior == zero):
-        a = _beyond(own_a, a, edges, boundary, at, 0, gamma)
-        b = _beyond(own_b, b, edges, boundary, at, 1, gamma)
-        c = _beyond(own_c, c, edges, boundary, at, 2, gamma)
-    # Written out, not looped, so that the processor overlaps the three chains of divisions and roots.
-    outflow = add_scaled((zero, zero, zero, zero), load(faces, at, 2), flux(own_a, a, _normal(faces, at, 0), gamma))
-    outflow = add_scaled(outflow, load(faces, at, 5), flux(own_b, b, _normal(faces, at, 1), gamma))
-    outflow = add_scaled(outflow, load(faces, at, 8), flux(own_c, c, _normal(faces, at, 2), gamma))
+    # Two copies of the code, so that the usual one has no branch and keeps its values in registers.
+    if not all_lanes(interior > zero):
+        outflow = _outflow(True, at, flux, face_states, faces, twins, edges, boundary, gamma)
+    else:
+        outflow = _outflow(False, at, flux, face_states, faces, twins, edges, boundary, gamma)
 
     step = zero - dt
     if len(rates):
@@ -193,7 +215,7 @@ def add_scaled(total: tuple[Value, ...], factor: Value, row: tuple[Value, ...]) 
 def wave_rate_at(at: At, state: Array, faces: Array, edges: Array, boundary: Array, gamma: Value) -> Value:
     center = decoded(load_row(state, at, 0), gamma)
     total = like(center.density, 0.0)
-    on_boundary = any_lane(load(faces, at, INTERIOR) == total)
+    on_boundary = not all_lanes(load(faces, at, INTERIOR) > total)
     for face in range(3):
         normal = _normal(faces, at, face)
         speed = wave_speed(center, normal, gamma)

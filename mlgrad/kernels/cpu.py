@@ -1,6 +1,7 @@
 """The Numba engine."""
 
 import math
+from typing import Any
 
 import numba
 import numpy as np
@@ -18,6 +19,7 @@ from mlgrad.solver.simulator import Simulator
 
 CELLS_PER_THREAD = 1000  # with fewer, waking a thread costs more than it saves
 TILE_CELLS = 32768
+CACHE_LINE = 64
 
 
 class NumbaEngine:
@@ -30,10 +32,10 @@ class NumbaEngine:
         self._conditions = simulator.conditions
         self._example = simulator.geometry.area.new_empty(0)
         tables = build_tables(simulator)
-        self._tables = Tables(*(table.numpy() for table in tables))
+        self._tables = Tables(*map(_fast_copy, tables))
         self._tiles = tile_schedule(tables.neighbours, TILE_CELLS // WIDTH)
         correct, parameters, features = pack_network(simulator)
-        self._parameters, self._features = parameters.numpy(), features.numpy()
+        self._parameters, self._features = parameters.numpy(), _fast_copy(features)
 
         available = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
         threads = max(1, min(threads or available, available, self._cells // CELLS_PER_THREAD))
@@ -111,4 +113,14 @@ class NumbaEngine:
         return self._tables.boundary  # type: ignore[return-value]
 
     def _zeros(self, *shape: int) -> np.ndarray:
-        return self._example.new_zeros(shape).numpy()  # PyTorch aligns to a cache line; NumPy does not
+        return _fast_copy(self._example.new_zeros(()).expand(shape))
+
+
+def _fast_copy(tensor: Tensor) -> Any:
+    """In NumPy's memory, which asks for huge pages as PyTorch's does not, and starting on a cache line."""
+    source = tensor.numpy()
+    memory = np.empty(source.nbytes + CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % CACHE_LINE
+    array = memory[start : start + source.nbytes].view(source.dtype).reshape(source.shape)
+    array[...] = source
+    return array

@@ -34,7 +34,7 @@ _SCALAR_BODIES: dict[Callable[..., Any], Callable[..., Any]] = {
     pointwise.minimum: lambda first, second: first if first < second else second,
     pointwise.where: lambda condition, if_true, if_false: if_true if condition else if_false,
 }
-_ACCESS = (access.load, access.store, access.load_row, access.store_row, access.gather_row, access.any_lane)
+_ACCESS = (access.load, access.store, access.load_row, access.store_row, access.gather_row, access.all_lanes)
 for _function in (*_SCALAR_BODIES, *_ACCESS, *FORMULAS):
     _on_device(_function, _SCALAR_BODIES.get(_function, inspect.unwrap(_function)))
 

@@ -101,6 +101,6 @@ def _gather_row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     offset = context.cast(builder, values[4], signature.args[4], types.int64)
     rows = builder.gep(rows, [builder.mul(offset, INDEX(4))])
     indices = _address(context, builder, signature.args[1:], values[1:])
-    numbers = [builder.zext(builder.load(builder.gep(indices, [INDEX(lane)])), INDEX) for lane in range(WIDTH)]
-    addresses = [builder.gep(rows, [builder.mul(number, INDEX(4))]) for number in numbers]
+    positions = [builder.zext(builder.load(builder.gep(indices, [INDEX(lane)])), INDEX) for lane in range(WIDTH)]
+    addresses = [builder.gep(rows, [position]) for position in positions]
     return _read_rows(context, builder, signature.return_type, addresses)

@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from mlgrad.kernels.access import WIDTH, any_lane
+from mlgrad.kernels.access import WIDTH, all_lanes
 from mlgrad.physics import pointwise
 
 # Fused multiply-adds only. The other fast-math flags would let the compiler drop the tests for NaN.
@@ -94,9 +94,9 @@ def _comparison(symbol: str) -> Callable[..., Any]:
     return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)
 
 
-def _any(builder: Any, mask: Any) -> Any:
+def _all(builder: Any, mask: Any) -> Any:
     bits = ir.IntType(WIDTH)
-    return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
+    return builder.icmp_unsigned("==", builder.bitcast(mask, bits), bits(2**WIDTH - 1))
 
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
@@ -111,7 +111,7 @@ _define(pointwise.sqrt, 1, _llvm("llvm.sqrt"))
 _define(pointwise.maximum, 2, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 _define(pointwise.minimum, 2, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 _define(pointwise.where, 3, lambda builder, condition, a, b: builder.select(condition, a, b))
-_define(any_lane, 1, _any, types.boolean)
+_define(all_lanes, 1, _all, types.boolean)
 
 
 @type_callable(pointwise.like)

@@ -17,6 +17,8 @@ INTERIOR = 9
 
 
 class Tables(NamedTuple):
+    """A row is named by the position of its first value, which spares each gather a multiplication."""
+
     slopes: Tensor
     faces: Tensor
     neighbours: Tensor  # for each face, the neighbour's row in a state
@@ -61,7 +63,7 @@ def build_tables(simulator: Simulator) -> Tables:
     return Tables(
         slopes,
         pack_table(torch.cat([per_face, geometry.interior[None]])),
-        *(pack_table(indices.int()) for indices in (neighbour, _row(neighbour, face, 3), edges)),
+        *(pack_table(4 * indices.int()) for indices in (neighbour, _row(neighbour, face, 3), edges)),
         boundary_rows(boundary, geometry.area),
     )
 
@@ -76,7 +78,7 @@ def tile_schedule(neighbours: Tensor, tile_packs: int) -> list[tuple[np.ndarray,
     Going tile by tile keeps the face states in the cache between the two passes.
     """
     packs = np.arange(len(neighbours), dtype=np.int32)
-    ready = np.maximum(neighbours.flatten(1).amax(1).numpy() // WIDTH, packs) // tile_packs
+    ready = np.maximum(neighbours.flatten(1).amax(1).numpy() // (4 * WIDTH), packs) // tile_packs
     by_readiness = np.argsort(ready, kind="stable").astype(np.int32)
     cuts = np.arange(tile_packs, len(packs), tile_packs)
     updates = np.split(by_readiness, np.searchsorted(ready[by_readiness], cuts // tile_packs))

@@ -28,7 +28,11 @@ def compiled_stage(stage: Callable[..., Any], gathers: bool = False) -> Callable
     if not compiler_available():
         return stage
     # A mesh's indices are checked when it is built.
-    options: dict[str, Any] = {"assert_indirect_indexing": False, "cpp.enable_floating_point_contract_flag": "fast"}
+    options: dict[str, Any] = {
+        "assert_indirect_indexing": False,
+        "size_asserts": False,
+        "cpp.enable_floating_point_contract_flag": "fast",
+    }
     compiled = torch.compile(stage, dynamic=True, options=options | ({"cpp.simdlen": 1} if gathers else {}))
     # Gamma belongs in the code as a constant, and one process may try many schemes.
     return torch._dynamo.config.patch(specialize_float=True, recompile_limit=64)(compiled)
