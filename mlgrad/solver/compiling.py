@@ -9,6 +9,13 @@ import torch
 
 log = logging.getLogger(__name__)
 
+VARIANTS = 64  # one process may try many schemes and meshes
+OPTIONS: dict[str, Any] = {
+    "assert_indirect_indexing": False,  # a mesh's indices are checked when it is built
+    "size_asserts": False,
+    "cpp.enable_floating_point_contract_flag": "fast",
+}
+
 
 @functools.cache
 def compiler_available() -> bool:
@@ -23,16 +30,14 @@ def compiler_available() -> bool:
 
 
 @functools.cache
-def compiled_stage(stage: Callable[..., Any], gathers: bool = False) -> Callable[..., Any]:
-    """`stage` compiled once for meshes of every size. One that mostly `gathers` is faster as scalar code."""
+def compiled_stage(stage: Callable[..., Any], gathers: bool, training: bool) -> Callable[..., Any]:
+    """`stage` compiled. One that mostly `gathers` is faster as scalar code.
+
+    Training mixes meshes, so it compiles once for every size. A forward run has one mesh, and fixed sizes are faster.
+    """
     if not compiler_available():
         return stage
-    # A mesh's indices are checked when it is built.
-    options: dict[str, Any] = {
-        "assert_indirect_indexing": False,
-        "size_asserts": False,
-        "cpp.enable_floating_point_contract_flag": "fast",
-    }
-    compiled = torch.compile(stage, dynamic=True, options=options | ({"cpp.simdlen": 1} if gathers else {}))
-    # Gamma belongs in the code as a constant, and one process may try many schemes.
-    return torch._dynamo.config.patch(specialize_float=True, recompile_limit=64)(compiled)
+    options = OPTIONS | ({"cpp.simdlen": 1} if gathers else {})
+    compiled = torch.compile(stage, dynamic=training, options=options, recompile_limit=VARIANTS)
+    # Gamma belongs in the code as a constant.
+    return torch._dynamo.config.patch(specialize_float=True)(compiled) if training else compiled

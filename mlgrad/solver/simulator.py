@@ -81,8 +81,9 @@ class Simulator:
         boundary = self.conditions.at(time)
         faces, fallback = self.reconstruct(state, boundary, euler_dt, first_order)
         outside = self._run(stages.across_faces, faces, self.geometry.twin, boundary, self.gamma, gathers=True)
-        rate = self._run(stages.rate_of_change, faces, outside, self.coefficients, self._flux, self.gamma)
-        stepped = torch.addcmul(state, rate, dt) if isinstance(dt, Tensor) else state.add(rate, alpha=dt)
+        # A tensor, or each new value would be compiled in as a constant.
+        dt = torch.atleast_2d(dt.to(state)).squeeze(-2) if isinstance(dt, Tensor) else state.new_full((1,), dt)
+        stepped = self._run(stages.euler_step, state, dt, faces, outside, self.coefficients, self._flux, self.gamma)
         return (stepped if weight == 1 else torch.lerp(start, stepped, weight)), fallback
 
     def reconstruct(
@@ -146,4 +147,4 @@ class Simulator:
         return self._run(stages.primitive_stencil, conserved, *links, boundary, self.gamma, gathers=True)
 
     def _run(self, stage: Callable[..., Any], *arguments: Any, gathers: bool = False) -> Any:
-        return (compiled_stage(stage, gathers) if self.compiled else stage)(*arguments)
+        return (compiled_stage(stage, gathers, torch.is_grad_enabled()) if self.compiled else stage)(*arguments)

@@ -77,9 +77,16 @@ def _with_ghosts(beyond: Tensor, boundary: BoundaryFaces | None, gamma: float) -
     return flat.index_copy(-1, boundary.slots, torch.stack(ghost, -2)).view(beyond.shape)
 
 
+def _by_variable(boundary: BoundaryFaces | None) -> bool:
+    """Whether to gather each variable apart. Compiled, they then share one loop and each index is read once."""
+    return boundary is None and torch.compiler.is_compiling() and not torch.is_grad_enabled()
+
+
 def across_faces(faces: Tensor, twin: Tensor, boundary: BoundaryFaces | None, gamma: float) -> Tensor:
     """The other side of each of `faces` [..., 4, 3, N]."""
     flat = faces.flatten(-2)
+    if _by_variable(boundary):
+        return torch.stack([variable[..., twin] for variable in flat.unbind(-2)], -3)
     beyond = _Across.apply(flat, twin, twin.view_as(twin), False) if flat.requires_grad else _take(flat, twin)
     return _with_ghosts(beyond, boundary, gamma)
 
@@ -87,6 +94,8 @@ def across_faces(faces: Tensor, twin: Tensor, boundary: BoundaryFaces | None, ga
 def neighbour_differences(
     values: Tensor, neighbour: Tensor, twin: Tensor, boundary: BoundaryFaces | None, gamma: float
 ) -> Tensor:
+    if _by_variable(boundary):
+        return torch.stack([x[..., neighbour] - x.unsqueeze(-2) for x in values.unbind(-2)], -3)
     beyond = _Across.apply(values, neighbour, twin, True) if values.requires_grad else _take(values, neighbour)
     return _with_ghosts(beyond, boundary, gamma) - values.unsqueeze(-2)
 
@@ -129,11 +138,13 @@ def reconstruct(
     return torch.stack([torch.where(count.unsqueeze(-2) > 0, primitive, face) for face in faces], -2), count
 
 
-def rate_of_change(faces: Tensor, outside: Tensor, coefficients: Coefficients, flux: Flux, gamma: float) -> Tensor:
-    """d(conserved)/dt [..., 4, N] from the states on the two sides of each face."""
+def euler_step(
+    state: Tensor, dt: Tensor, faces: Tensor, outside: Tensor, coefficients: Coefficients, flux: Flux, gamma: float
+) -> Tensor:
+    """`state` after `dt` [..., 1 or N], from the states on the two sides of each face."""
     fluxes = flux(Primitive(*faces.unbind(-3)), Primitive(*outside.unbind(-3)), Vector(*coefficients.normal), gamma)
     outflows = [(part * coefficients.length_per_area).unbind(-2) for part in fluxes]
-    return torch.stack([-a - b - c for a, b, c in outflows], -2)
+    return torch.stack([old - dt * (a + b + c) for old, (a, b, c) in zip(state.unbind(-2), outflows)], -2)
 
 
 def wave_rates(primitive: Tensor, boundary: BoundaryFaces | None, coefficients: Coefficients, gamma: float) -> Tensor:

@@ -196,6 +196,15 @@ def test_compiled_stages_equal_eager_ones_in_value_and_gradient():
     torch.testing.assert_close(results[1], results[0], atol=1e-11, rtol=1e-9)
 
 
+@torch.no_grad()
+def test_the_stages_compiled_for_a_forward_run_equal_eager_ones():
+    eager, compiled = (simulator64(square(), compiled=choice) for choice in (False, True))
+    state = rough_state(square())
+    torch.testing.assert_close(compiled.step(state, 1e-3), eager.step(state, 1e-3), atol=1e-12, rtol=0)
+    with torch.compiler.set_stance("fail_on_recompile"):
+        torch.testing.assert_close(compiled.step(state, 2e-3), eager.step(state, 2e-3), atol=1e-12, rtol=0)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

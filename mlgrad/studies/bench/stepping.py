@@ -67,7 +67,7 @@ def forward_rows(
     keys = list(itertools.product(engines, methods, threads))
     small = bench_case(2500)
     for key in keys:  # compilers keep memory, so they run first
-        _forward(small, *key, precision)(1)
+        _forward(bench_case(cells) if key[0] == "torch" else small, *key, precision)(1)
     idle = peak_memory(lambda: None)
     case, together = bench_case(cells), cells <= LARGEST_TOGETHER
     seconds, memory = {}, {}
