@@ -3,7 +3,7 @@ defaults:
   - lax_liu
   - _self_
 
-compare: [paper_lsq, paper_gg]
+compare: [paper_lsq]
 rows:
   outflow_6:
     case: {_target_: mlgrad.cases.riemann.riemann, number: 6, boundary: subsonic_outflow}
