@@ -110,7 +110,7 @@ class NumbaEngine:
     def _boundary(self, time: float) -> np.ndarray:
         if self._conditions.varies_in_time:
             return boundary_rows(self._conditions.at(time), self._example).numpy()
-        return self._tables.boundary  # type: ignore[return-value]
+        return self._tables.boundary
 
     def _zeros(self, *shape: int) -> np.ndarray:
         return _fast_copy(self._example.new_zeros(()).expand(shape))

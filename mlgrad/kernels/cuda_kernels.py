@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from numba import cuda as _cuda
-from numba.cuda.extending import overload
+from numba.cuda.extending import overload  # type: ignore[attr-defined]
 
 from mlgrad.kernels import access
 from mlgrad.kernels.access import WIDTH, Array, store
@@ -34,7 +34,7 @@ _SCALAR_BODIES: dict[Callable[..., Any], Callable[..., Any]] = {
     pointwise.minimum: lambda first, second: first if first < second else second,
     pointwise.where: lambda condition, if_true, if_false: if_true if condition else if_false,
 }
-_ACCESS = (access.load, access.store, access.load_row, access.store_row, access.gather_row, access.all_lanes)
+_ACCESS: list[Any] = [access.load, access.store, access.load_row, access.store_row, access.gather_row, access.all_lanes]
 for _function in (*_SCALAR_BODIES, *_ACCESS, *FORMULAS):
     _on_device(_function, _SCALAR_BODIES.get(_function, inspect.unwrap(_function)))
 

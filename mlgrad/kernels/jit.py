@@ -22,7 +22,8 @@ _LOCK = threading.Lock()
 def inlined(function: Function) -> Function:
     """Let the CPU kernels call `function`."""
     body = inspect.unwrap(function)
-    overload(function, jit_options={"forceinline": True, **OPTIONS}, strict=False)(lambda *arguments: body)
+    options: Any = OPTIONS | {"forceinline": True}
+    overload(function, jit_options=options, strict=False)(lambda *arguments: body)
     return function
 
 
@@ -30,7 +31,8 @@ for _formula in FORMULAS:
     inlined(_formula)
 
 # Numba's cache notices a change only in the kernel's own file, so the other files go into the kernel's name.
-_SOURCES = {inspect.getfile(part) for part in (*FORMULAS, access, lane_access, lanes, networks, tables, tracing)}
+_PARTS: list[Any] = [*map(inspect.unwrap, FORMULAS), access, lane_access, lanes, networks, tables, tracing]
+_SOURCES = set(map(inspect.getfile, _PARTS))
 _DIGEST = hashlib.sha256(b"".join(Path(file).read_bytes() for file in sorted(_SOURCES))).hexdigest()[:10]
 
 

@@ -63,7 +63,7 @@ def _define(function: Any, arity: int, emit: Callable[..., Any], result: Any = N
         lanes = _lanes_among(arguments)
         return None if lanes is None else result or lanes
 
-    typers = {1: lambda a: typed(a), 2: lambda a, b: typed(a, b), 3: lambda a, b, c: typed(a, b, c)}
+    typers: dict[int, Any] = {1: lambda a: typed(a), 2: lambda a, b: typed(a, b), 3: lambda a, b, c: typed(a, b, c)}
     type_callable(function)(lambda context: typers[arity])
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:

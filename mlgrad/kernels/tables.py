@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mlgrad.kernels.access import WIDTH
+from mlgrad.kernels.access import WIDTH, Array
 from mlgrad.solver.boundaries import BoundaryFaces
 from mlgrad.solver.simulator import Simulator
 
@@ -19,12 +19,12 @@ INTERIOR = 9
 class Tables(NamedTuple):
     """A row is named by the position of its first value, which spares each gather a multiplication."""
 
-    slopes: Tensor
-    faces: Tensor
-    neighbours: Tensor  # for each face, the neighbour's row in a state
-    twins: Tensor  # for each face, the row of its other side in the face states
-    edges: Tensor  # for each face, its row in `boundary`; 0 if it is not on the boundary
-    boundary: Tensor  # rows with two fields: (kind, normal x, normal y, unused) and the prescribed state
+    slopes: Array
+    faces: Array
+    neighbours: Array  # for each face, the neighbour's row in a state
+    twins: Array  # for each face, the row of its other side in the face states
+    edges: Array  # for each face, its row in `boundary`; 0 if it is not on the boundary
+    boundary: Array  # rows with two fields: (kind, normal x, normal y, unused) and the prescribed state
 
 
 def pack_table(values: Tensor) -> Tensor:
@@ -63,7 +63,9 @@ def build_tables(simulator: Simulator) -> Tables:
     return Tables(
         slopes,
         pack_table(torch.cat([per_face, geometry.interior[None]])),
-        *(pack_table(4 * indices.int()) for indices in (neighbour, _row(neighbour, face, 3), edges)),
+        pack_table(4 * neighbour.int()),
+        pack_table(4 * _row(neighbour, face, 3).int()),
+        pack_table(4 * edges.int()),
         boundary_rows(boundary, geometry.area),
     )
 

@@ -177,12 +177,11 @@ def _wrap(tape: Tape, given: Any, value: Any, length: int) -> Any:
         return TracedArray(tape, given, value)
     if isinstance(given, types.BaseTuple):
         array, gradient = cgutils.unpack_tuple(tape.builder, value)
-        return TracedArray(tape, given[0], array, gradient, length)
+        return TracedArray(tape, next(iter(given)), array, gradient, length)
     return tape.constant(value, given)
 
 
-@intrinsic(prefer_literal=True)
-def pullback(typing_context: Any, function: Any, states: Any, cotangents: Any, others: Any, length: Any) -> Any:
+def _pullback(typing_context: Any, function: Any, states: Any, cotangents: Any, others: Any, length: Any) -> Any:
     """The cotangents of `states`, from those of the states that `function(*states, *others)` returns.
 
     Among `others`, an integer is the place `at`, and a pair (array, table) is an array whose cotangents are added to
@@ -190,7 +189,7 @@ def pullback(typing_context: Any, function: Any, states: Any, cotangents: Any, o
     """
     if not isinstance(length, types.IntegerLiteral):
         return None
-    lanes = states[0].dtype
+    lanes = states.types[0].dtype
     result = types.UniTuple(types.UniTuple(lanes, 4), len(states))
 
     def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -210,3 +209,6 @@ def pullback(typing_context: Any, function: Any, states: Any, cotangents: Any, o
         return context.make_tuple(builder, result, [context.make_tuple(builder, result.dtype, row) for row in found])
 
     return result(function, states, cotangents, others, length), write
+
+
+pullback: Any = intrinsic(prefer_literal=True)(_pullback)

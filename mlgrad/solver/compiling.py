@@ -38,6 +38,7 @@ def compiled_stage(stage: Callable[..., Any], gathers: bool, training: bool) -> 
     if not compiler_available():
         return stage
     options = OPTIONS | ({"cpp.simdlen": 1} if gathers else {})
-    compiled = torch.compile(stage, dynamic=training, options=options, recompile_limit=VARIANTS)
+    arguments: dict[str, Any] = {"dynamic": training, "options": options, "recompile_limit": VARIANTS}
+    compiled = torch.compile(stage, **arguments)
     # Gamma belongs in the code as a constant.
     return torch._dynamo.config.patch(specialize_float=True)(compiled) if training else compiled

@@ -4,7 +4,7 @@ import copy
 import logging
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -126,7 +126,7 @@ class Marcher:
         if self._before_end is not None:
             return self._before_end
         state, *scalars = self.now
-        values = dict(zip(Moment._fields[1:], scalars, strict=True))
+        values: dict[str, Any] = dict(zip(Moment._fields[1:], scalars, strict=True))
         conserved = self.engine.view(state).to("cpu", copy=True).contiguous()
         return Progress(conserved, **values, residuals=self.residuals.values[: self.now.step])
 

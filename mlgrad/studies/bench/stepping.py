@@ -70,7 +70,8 @@ def forward_rows(
         _forward(bench_case(cells) if key[0] == "torch" else small, *key, precision)(1)
     idle = peak_memory(lambda: None)
     case, together = bench_case(cells), cells <= LARGEST_TOGETHER
-    seconds, memory = {}, {}
+    seconds: dict[Any, float] = {}
+    memory = {}
     for key in keys:
         job = _forward(case, *key, precision)
         memory[key] = peak_memory(partial(job, 1))
