@@ -175,9 +175,9 @@ def _wrap(tape: Tape, given: Any, value: Any, length: int) -> Any:
         return tape.context.cast(tape.builder, value, given, types.int64), None
     if isinstance(given, types.Array):
         return TracedArray(tape, given, value)
-    if isinstance(given, types.BaseTuple):
+    if isinstance(given, types.Tuple | types.UniTuple):
         array, gradient = cgutils.unpack_tuple(tape.builder, value)
-        return TracedArray(tape, next(iter(given)), array, gradient, length)
+        return TracedArray(tape, given.types[0], array, gradient, length)
     return tape.constant(value, given)
 
 
