@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from mlgrad.output.report import Report, Table, cell
 from mlgrad.studies.convergence import Convergence
@@ -90,9 +90,12 @@ def _figure(study: Convergence, keys: list[str], against_cost: bool) -> Figure:
                 style["label"] += f", {cell(study.slope(errors), 'slope {:.3f}')}"
             x = curve.costs.mean(axis=1) if against_cost else study.sizes
             axes.loglog(x, errors.mean(axis=1), marker="o", markersize=4, **style)
-        if not against_cost:
+        if against_cost:
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.xaxis.set_major_formatter("{x:g}")
+        else:
             axes.set_xticks(study.sizes, [f"{size:.3g}" for size in study.sizes])
-            axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.xaxis.set_minor_formatter(NullFormatter())
         axes.set(xlabel="CPU seconds" if against_cost else "mean cell size", ylabel=f"mean error, {REFERENCES[key]}")
         axes.grid(alpha=0.3, which="both")
         axes.legend(frameon=False, fontsize="small")
