@@ -1,5 +1,5 @@
 # @package _global_
-# The recipe of weights=default. Long windows that start from the network's own states matter most.
+# The recipe of weights=default.
 defaults:
   - override /data: mixed
   - override /model: equivariant
