@@ -16,6 +16,9 @@ scheme:  # null takes the value that the weights were trained for, or else the c
   limiter: null
   flux: null
   k: null  # Venkatakrishnan's constant
+  steepening: null  # a factor on the gradient
+  room: null  # a factor on the limiter's bounds
+  refresh: null  # steps between evaluations of the network
 
 hydra:
   output_subdir: null

@@ -10,6 +10,8 @@ defaults:
 
 resume: null  # a run's last.ckpt, or its folder
 
+stepping: null  # {integrator:NAME,cfl:NUMBER}: the step to train for, which the weights then bring
+
 batch:
   size: 2  # windows per update, over all devices together
   order: early  # early (random windows that lean to the start) or shuffled (every window once per epoch)

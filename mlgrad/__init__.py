@@ -16,6 +16,7 @@ _EXPORTS = {
     "solver.stencil": ["Stencil"],
     "models.deeponet": ["DeepONet"],
     "models.equivariant": ["Equivariant"],
+    "models.tuner": ["Tuner"],
     "models.weights": ["load_weights", "save_weights"],
     "cases.case": ["Case"],
     "cases.airfoil": ["airfoil"],

@@ -11,8 +11,9 @@ from mlgrad.cases.case import Case
 from mlgrad.errors import InputError, require_choice, require_count
 from mlgrad.kernels.selection import build_engine
 from mlgrad.physics.gas import Primitive, admissible, to_primitive
+from mlgrad.solver.chunks import marcher_for
 from mlgrad.solver.engine import TorchEngine
-from mlgrad.solver.marching import Marcher, Progress
+from mlgrad.solver.marching import Progress
 from mlgrad.solver.settings import Scheme, Time
 from mlgrad.solver.simulator import Simulator
 from mlgrad.threads import torch_threads
@@ -48,8 +49,6 @@ class Simulation:
         self.seconds = 0.0  # spent stepping, without compiling
         self._dtype = DTYPES[precision]
         start = self._checked(case.initial_conserved() if initial is None else initial)
-        co = self.settings.co
-        constant_step = None if co is None else co * float(case.mesh.areas.min()) ** 0.5
 
         def simulator_on(device: str) -> Simulator:
             own = (
@@ -59,14 +58,18 @@ class Simulation:
                 case.mesh, self.scheme, own, case.boundaries, gamma=case.gamma, dtype=self._dtype, device=device
             )
 
-        self._engine = build_engine(engine, self.scheme, network, threads, simulator_on, case.mesh, start)
+        self._engine = build_engine(
+            engine, self.scheme, self.settings.integrator, network, threads, simulator_on, case.mesh, start
+        )
         self.engine = self._engine.name
         density, _, _, pressure = to_primitive(start, case.gamma).amin(1).tolist()
         progress = Progress(start, min_density=density, min_pressure=pressure)
-        self._marcher = Marcher(self._engine, case.mesh, self.settings, constant_step, case.gamma, progress)
+        self._marcher = marcher_for(self._engine)(
+            self._engine, case.mesh, self.scheme, self.settings, case.gamma, progress
+        )
         self._torch_threads = threads if self.engine == "torch" else None
         with torch_threads(self._torch_threads):
-            self._warm_up(constant_step)
+            self._warm_up()
 
     def advance(self, steps: int | None = None, until: float | None = None, *, exactly: bool = False) -> None:
         """Go on by at most `steps`, to the first step at or past the time `until`, or to the end.
@@ -131,7 +134,7 @@ class Simulation:
 
     def face_states(self) -> Tensor:
         """The reconstructed primitives [4, 3, N]."""
-        return self._engine.face_states(self._marcher.now.state, self.time).cpu()
+        return self._marcher.face_states().cpu()
 
     def progress(self) -> Progress:
         return self._marcher.progress()
@@ -156,15 +159,16 @@ class Simulation:
             )
         return conserved
 
-    def _warm_up(self, constant_step: float | None) -> None:
+    def _warm_up(self) -> None:
         """Compile now, so that `seconds` counts stepping alone."""
         engine, state, settings = self._engine, self._marcher.now.state, self.settings
-        dt = constant_step or (settings.cfl or 1) / engine.wave_rates(state, 0.0)[1]
+        dt = self._marcher.constant_step or (settings.cfl or 1) / engine.wave_rates(state, 0.0)[1]
         if isinstance(engine, TorchEngine):
             engine.simulator.alpha(state)  # checks a user's network
             steps = min(settings.steps or float("inf"), settings.end / dt if settings.end else 1e4)
             engine.simulator.compiled = steps * self.case.mesh.cells > WORTH_COMPILING
-        engine.stage(state, state, 1.0, 0.0, 0.0, 0.0, None, None)
+        engine.refresh(state, 0.0, 0.0, 0.0)
+        engine.stage(state, state, 1.0, 0.0, 0.0, settings.integrator == "hancock", None, None)
 
 
 def simulate(

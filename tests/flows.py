@@ -9,10 +9,11 @@ from mlgrad.mesh.generate import MeshSpec, rectangle_mesh
 from mlgrad.models.constant import ConstantAlpha
 from mlgrad.models.deeponet import DeepONet
 from mlgrad.models.equivariant import Equivariant
+from mlgrad.models.tuner import Tuner
 from mlgrad.physics.gas import to_conserved
 from mlgrad.solver.settings import Boundary, Time
 
-NETWORKS = {"none": None, "constant": ConstantAlpha, "equivariant": Equivariant, "deeponet": DeepONet}
+NETWORKS = {"none": None, "constant": ConstantAlpha, "equivariant": Equivariant, "deeponet": DeepONet, "tuner": Tuner}
 
 
 @functools.cache

@@ -1,6 +1,8 @@
 seed: 0  # of the initial conditions
 reference:  # the fine run to learn from
-  splits: 1  # each split makes four cells of one, and two substeps of one
+  splits: 1  # each split makes four cells of one
+  substeps: null  # in each coarse step; null takes 2 to the power of splits
+  fine_start: false  # draw the initial states on the split mesh
   gradient: null  # null takes scheme.gradient
   limiter: venkatakrishnan
   flux: rusanov

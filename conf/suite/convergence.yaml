@@ -1,5 +1,5 @@
 # The paper's convergence and cost studies. The mesh is the finest of the ladder.
-compare: [paper_lsq]
+compare: [paper_lsq, paper_gg]
 paper_slopes: {classical: 0.567, lsq: 0.693, gg: 0.686}
 rows:
   lax_liu:

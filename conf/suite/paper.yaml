@@ -3,7 +3,7 @@ defaults:
   - lax_liu
   - _self_
 
-compare: [paper_lsq]
+compare: [paper_lsq, paper_gg]
 rows:
   outflow_6:
     case: {_target_: mlgrad.cases.riemann.riemann, number: 6, boundary: subsonic_outflow}
@@ -25,6 +25,5 @@ rows:
     mesh: {cells: 13089, style: delaunay}
     time: {integrator: euler, co: 0.01, end: 4.0}
     frames: 40
-    fine: false  # its fine reference would take longer than the rest of the suite's runs
     paper_gain: {lsq: just over 60}
     slice_y: 0.5

@@ -23,12 +23,11 @@ rows:
   cells_20k:
     <<: *lax_liu
     mesh: {cells: 20000}
-    fine: false
   cells_80k:
     <<: *lax_liu
     mesh: {cells: 80000}
     time: {integrator: ssprk2, cfl: 0.8, end: 0.2}  # a third of the work of Co = 0.03
-    fine: false
+    fine: false  # it would have 1.3 million cells
   co_doubled:
     <<: *lax_liu
     mesh: {cells: 5150}

@@ -7,7 +7,7 @@ import numpy as np
 
 from mlgrad.cases.case import Field, checked_state
 from mlgrad.errors import InputError, require_choice
-from mlgrad.mesh.generate import MeshSpec, rectangle_mesh
+from mlgrad.mesh.generate import MeshSpec, facing_axes, rectangle_mesh
 from mlgrad.mesh.mesh import Indices, Mesh
 from mlgrad.mesh.periodic import join_periodic
 from mlgrad.solver.settings import BOUNDARY_KINDS, KINDS_WITH_STATE, Boundary
@@ -63,8 +63,7 @@ def box_with_conditions(
         given = {name: condition for name, condition in given.items() if name in mesh.boundaries}
     else:
         mesh = rectangle_mesh(spec)
-    facing = {name: np.abs(mesh.face_normals(slots)).sum(axis=0).argmax() for name, slots in mesh.boundaries.items()}
-    defaults = {name: kinds[axis] for name, axis in facing.items()} if kinds else {}
+    defaults = {name: kinds[axis] for name, axis in facing_axes(mesh).items()} if kinds else {}
     return apply_conditions(mesh, defaults, given, initial)
 
 

@@ -10,7 +10,7 @@ from mlgrad.errors import InputError, require_choice, require_count
 
 ENGINES = ("auto", "torch", "numba", "cuda")
 # These may have keys that no shipped config has. Whatever reads them refuses those that it does not know.
-_OPEN_SECTIONS = ("trainer", "data.parts", "suite.rows")
+_OPEN_SECTIONS = ("trainer", "data.parts", "suite.rows", "suite.rivals")
 
 
 def dotted_keys(config: DictConfig) -> Iterator[str]:

@@ -1,13 +1,14 @@
 """`mlgrad simulate`: run one case."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
 
 from mlgrad.cli.restart import require_ahead, restart_case, restart_config
-from mlgrad.cli.settings import plain, resolve_case, resolve_scheme, resolve_time
+from mlgrad.cli.settings import plain, resolve_case, resolve_scheme, resolve_stepping, resolve_weights
 from mlgrad.models.weights import shipped_weights
 from mlgrad.output.recording import record
 from mlgrad.output.results import Output, summarise, write_results
@@ -29,7 +30,7 @@ def run(config: DictConfig, folder: Path) -> dict[str, Any]:
     case = restart_case(config, earlier) if earlier else resolve_case(config)
     output.line_through(case)  # a bad slice should not wait for the end of the run
     scheme, network = resolve_scheme(config, case.scheme)
-    time = resolve_time(config.time, case.time)
+    time = resolve_stepping(config.time, case.time, resolve_weights(config))
     if earlier:
         require_ahead(time, earlier)
     simulation = Simulation(
@@ -40,7 +41,8 @@ def run(config: DictConfig, folder: Path) -> dict[str, Any]:
     )
     log.debug("%s, %s", scheme, time)
     if earlier:
-        simulation.restore(earlier.progress)
+        same_network = _portable(config)["weights"] == earlier.config.get("weights")
+        simulation.restore(earlier.progress if same_network else replace(earlier.progress, held=None))
         log.info("Continuing from step %d of %s", earlier.steps[-1], earlier.path)
 
     writer = SolutionWriter(folder / FILE_NAME, simulation, _portable(config), earlier)

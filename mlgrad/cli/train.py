@@ -79,4 +79,5 @@ def _recipe(config: DictConfig) -> Recipe:
         config.seed,
         config.precision,
         config.engine,
+        plain(config.get("stepping")),
     )

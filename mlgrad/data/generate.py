@@ -36,6 +36,7 @@ class StoredPart:
     name: str
     settings: Part
     case: Case
+    reference: Reference
     file: TrajectoryFile
 
 
@@ -46,7 +47,8 @@ def generate(data: DataSet, threads: int | None = None) -> list[StoredPart]:
 
 def _stored_part(name: str, part: Part, data: DataSet, threads: int) -> StoredPart:
     case = part_case(name, part)
-    starts = {group: initial_states(name, part, case, group, data.seed) for group in ("train", "validation")}
+    drawn_on = _split_case(case, data.reference) if data.reference.fine_start else case
+    starts = {group: initial_states(name, part, drawn_on, group, data.seed) for group in ("train", "validation")}
     config = _describe(part, case, data, starts)
     key = hashlib.sha256(json.dumps([FORMAT_VERSION, config, case.mesh.fingerprint]).encode()).hexdigest()[:20]
     path = cache_dir() / "data" / f"{key}.h5"
@@ -61,7 +63,16 @@ def _stored_part(name: str, part: Part, data: DataSet, threads: int) -> StoredPa
                 file.attrs.update(
                     format_version=FORMAT_VERSION, config=json.dumps(config), mesh_fingerprint=case.mesh.fingerprint
                 )
-    return StoredPart(name, part, case, TrajectoryFile(path))
+    return StoredPart(name, part, case, data.reference, TrajectoryFile(path))
+
+
+def _split_case(case: Case, reference: Reference) -> Case:
+    return replace(case, mesh=split(case.mesh, reference.splits))
+
+
+def _coarse_start(start: Tensor, case: Case, reference: Reference) -> Tensor:
+    # The children of a split have equal areas.
+    return start.view(4, case.mesh.cells, -1).mean(-1) if reference.fine_start else start
 
 
 def _is_finished(path: Path, config: dict[str, Any], case: Case) -> bool:
@@ -77,7 +88,10 @@ def _describe(part: Part, case: Case, data: DataSet, starts: dict[str, list[Tens
     states = hashlib.sha256()
     for start in starts["train"] + starts["validation"]:
         states.update(start.numpy().tobytes())
-        duration = time_step(part, case, start) * max(part.steps, part.validation_steps or 0)
+        duration = 0.0
+        if any(callable(boundary.state) and boundary.varies_in_time for boundary in case.boundaries.values()):
+            dt = time_step(part, case, _coarse_start(start, case, data.reference))
+            duration = dt * max(part.steps, part.validation_steps or 0)
         for name, boundary in sorted(case.boundaries.items()):
             x, y = torch.from_numpy(case.mesh.face_midpoints(case.mesh.boundaries[name])).T
             for time in np.linspace(0, duration, 33).tolist():
@@ -97,7 +111,7 @@ def _describe(part: Part, case: Case, data: DataSet, starts: dict[str, list[Tens
 class _Writer:
     def __init__(self, name: str, part: Part, case: Case, reference: Reference) -> None:
         self.name, self.part, self.case, self.reference = name, part, case, reference
-        self.fine = replace(case, mesh=split(case.mesh, reference.splits))
+        self.fine = _split_case(case, reference)
         self.cancelled = Event()
         last = part.validation_steps or part.steps
         self.steps = {
@@ -109,7 +123,8 @@ class _Writer:
         for group, states in starts.items():
             shape = (len(states), len(self.steps[group]))
             file[f"{group}/step"] = self.steps[group]
-            file[f"{group}/dt"] = np.array([time_step(self.part, self.case, state) for state in states])
+            coarse = [_coarse_start(state, self.case, self.reference) for state in states]
+            file[f"{group}/dt"] = np.array([time_step(self.part, self.case, state) for state in coarse])
             file.create_dataset(f"{group}/conserved", (*shape, 4, self.case.mesh.cells), "float32")
         file.create_dataset("validation/classical_error", file["validation/conserved"].shape[:2], "float64")
         total = sum(len(states) * self.steps[group][-1] for group, states in starts.items())
@@ -130,12 +145,14 @@ class _Writer:
                 pool.shutdown(cancel_futures=True)
 
     def _trajectory(
-        self, file: h5py.File, group: str, index: int, start: Tensor, report: Callable[[int], None]
+        self, file: h5py.File, group: str, index: int, drawn: Tensor, report: Callable[[int], None]
     ) -> None:
         reference, steps, frames = self.reference, self.steps[group], file[f"{group}/conserved"]
-        dt, substeps = float(file[f"{group}/dt"][index]), 2**reference.splits
+        dt, substeps = float(file[f"{group}/dt"][index]), reference.substeps or 2**reference.splits
+        start = _coarse_start(drawn, self.case, reference)
+        fine_start = drawn if reference.fine_start else prolong(start, reference.splits)
         integrator = reference.integrator or self.part.integrator
-        run = start_run(self.fine, reference.scheme, None, integrator, dt / substeps, prolong(start, reference.splits))
+        run = start_run(self.fine, reference.scheme, None, integrator, dt / substeps, fine_start)
         for frame, state in enumerate(states_at(run, dt / substeps, [step * substeps for step in steps])):
             if self.cancelled.is_set():
                 return
@@ -147,5 +164,6 @@ class _Writer:
                 *(self.name, group, index, run.shortened_steps),
             )
         if group == "validation":
-            classical = start_run(self.case, Scheme(reference.scheme.gradient), None, self.part.integrator, dt, start)
+            scheme, step = Scheme(reference.scheme.gradient), reference.classical_step(dt)
+            classical = start_run(self.case, scheme, None, self.part.integrator, step, start)
             file["validation/classical_error"][index] = l1_errors(classical, dt, steps, torch.from_numpy(frames[index]))

@@ -15,13 +15,15 @@ from mlgrad.data.windows import Batch, Batches
 class TrajectoryData(LightningDataModule):
     """Serves one endless stream of batches from the trainer's current update on, so a run can resume at any update."""
 
-    def __init__(self, parts: Sequence[StoredPart], batching: Batching, seed: int) -> None:
+    def __init__(self, parts: Sequence[StoredPart], batching: Batching, seed: int, cfl: float | None) -> None:
         super().__init__()
-        self.parts, self.batching, self.seed = parts, batching, seed
+        self.parts, self.batching, self.seed, self.cfl = parts, batching, seed, cfl
 
     def train_dataloader(self) -> Iterator[Batch]:
         assert self.trainer is not None
-        batches = Batches(self.parts, self.batching, self.seed, self.trainer.global_rank, self.trainer.world_size)
+        batches = Batches(
+            self.parts, self.batching, self.seed, self.cfl, self.trainer.global_rank, self.trainer.world_size
+        )
         # A generator: this line runs at the first batch, after a checkpoint has restored the count.
         updates = count(self.trainer.global_step)
         yield from DataLoader(batches, batch_size=None, sampler=updates, num_workers=self.batching.workers)

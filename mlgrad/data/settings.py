@@ -7,7 +7,7 @@ from mlgrad.cases.case import Case
 from mlgrad.data.initial import KINDS
 from mlgrad.errors import InputError, require_choice, require_count, require_number
 from mlgrad.mesh.generate import MeshSpec
-from mlgrad.solver.settings import Scheme, Time
+from mlgrad.solver.settings import INTEGRATORS, Scheme, Time
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Part:
     integrator: str = "euler"
     co: float | None = None
     cfl: float | None = None  # in place of co: each trajectory's constant step has this CFL number at its start
+    pilot: bool = False  # cfl holds as the mean over a classical run of the trajectory, not at its start
     steps: int = 2000
     validation_steps: int | None = None  # None: the same as steps
     stride: int = 1  # steps per stored frame
@@ -39,6 +40,9 @@ class Part:
                     raise InputError(f"{split}.{kind} needs a case of your own; see experiment=fine_tune")
         if (self.co is None) == (self.cfl is None):
             raise InputError("give exactly one of co and cfl, and set the other to null")
+        require_choice("pilot", self.pilot, (True, False))
+        if self.pilot and self.cfl is None:
+            raise InputError("pilot=true needs cfl in place of co")
         require_count("steps", self.steps)
         require_count("stride", self.stride)
         if self.validation_steps is not None:
@@ -50,16 +54,27 @@ class Part:
 
 @dataclass(frozen=True)
 class Reference:
-    """The run to learn from: on the mesh split `splits` times, with 2**splits substeps in each coarse step."""
+    """The run to learn from: on the mesh split `splits` times, with `substeps` in each coarse step."""
 
     scheme: Scheme = field(default_factory=Scheme)
     splits: int = 1
     integrator: str | None = None  # None: each part's own
+    substeps: int | None = None  # None: 2**splits, which keeps the CFL number
+    fine_start: bool = False  # draw the initial state on the split mesh, and start the coarse runs from its means
 
     def __post_init__(self) -> None:
         require_count("data.reference.splits", self.splits)
         if self.splits > 4:
             raise InputError(f"data.reference.splits must be at most 4, not {self.splits}: each costs 8 times more")
+        if self.substeps is not None:
+            require_count("data.reference.substeps", self.substeps)
+        require_choice("data.reference.fine_start", self.fine_start, (True, False))
+        if self.integrator is not None:
+            require_choice("data.reference.integrator", self.integrator, INTEGRATORS)
+
+    def classical_step(self, dt: float) -> float:
+        """At the reference's CFL number or below, since a network may take steps that the classical scheme cannot."""
+        return dt * min(1, 2**self.splits / (self.substeps or 1))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Single trajectories at a constant time step: where they start, their reference, and a coarse run's error."""
 
+import math
 import zlib
 from collections.abc import Iterator, Sequence
 
@@ -7,13 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mlgrad.cases.case import Case, uniform
+from mlgrad.cases.case import SHARP_SCHEME, Case, uniform
 from mlgrad.data import initial
 from mlgrad.data.settings import Part
 from mlgrad.mesh.generate import rectangle_mesh
 from mlgrad.physics.gas import to_conserved, to_primitive
-from mlgrad.simulation import Simulation
-from mlgrad.solver.settings import Scheme, Time
+from mlgrad.simulation import Simulation, simulate
+from mlgrad.solver.settings import Scheme, Time, with_stepping
+
+PILOT_CFL = 1.0
 
 
 def part_case(name: str, part: Part) -> Case:
@@ -46,8 +49,12 @@ def initial_states(name: str, part: Part, case: Case, split: str, seed: int) -> 
 def time_step(part: Part, case: Case, conserved: Tensor) -> float:
     mesh = case.mesh
     if part.co is not None:
-        return part.co * float(np.sqrt(mesh.areas.min()))
+        return part.co * mesh.smallest_size
     assert part.cfl is not None
+    if part.pilot:
+        time = Time("ssprk2", cfl=PILOT_CFL, steps=math.ceil(part.steps * part.cfl / PILOT_CFL))
+        pilot = simulate(case, SHARP_SCHEME, None, time, threads=1, initial=conserved)
+        return part.cfl / PILOT_CFL * pilot.time / pilot.step
     density, u, v, pressure = to_primitive(conserved.double(), case.gamma).numpy()
     # The fastest wave anywhere, since in time it may reach the smallest cell.
     speed = (np.hypot(u, v) + np.sqrt(case.gamma * pressure / density)).max()
@@ -57,10 +64,20 @@ def time_step(part: Part, case: Case, conserved: Tensor) -> float:
 
 
 def start_run(
-    case: Case, scheme: Scheme, network: nn.Module | None, integrator: str, dt: float, start: Tensor
+    case: Case,
+    scheme: Scheme,
+    network: nn.Module | None,
+    integrator: str,
+    dt: float,
+    start: Tensor,
+    stepping: object = None,
 ) -> Simulation:
-    """An open-ended run from `start` [4, N], on one thread so that whole runs can go in parallel."""
-    time = Time(integrator, co=dt / float(np.sqrt(case.mesh.areas.min())), steps=2**62)
+    """An open-ended run from `start` [4, N], on one thread so that whole runs can go in parallel.
+
+    A recipe's `stepping` replaces the integrator and `dt`.
+    """
+    time = Time(integrator, co=dt / case.mesh.smallest_size, steps=2**62)
+    time = time if stepping is None else with_stepping(time, stepping)
     return Simulation(case, scheme, network, time, threads=1, initial=start)
 
 

@@ -12,6 +12,9 @@ from mlgrad.data.generate import StoredPart
 from mlgrad.data.initial import seeded
 from mlgrad.data.settings import Batching
 from mlgrad.errors import InputError
+from mlgrad.physics.gas import to_primitive
+from mlgrad.solver.simulator import Simulator
+from mlgrad.solver.stages import wave_rates
 
 
 class Window(NamedTuple):
@@ -26,6 +29,7 @@ class Batch(NamedTuple):
     start: Tensor  # conserved [B, 4, N]
     target: Tensor  # conserved [B, 4, N], warmup + rollout frames later
     dt: Tensor  # [B, 1, 1]
+    stride: int  # steps of dt in a frame
 
     def to(self, device: torch.device) -> "Batch":
         start, target, dt = (values.to(device, non_blocking=True) for values in (self.start, self.target, self.dt))
@@ -33,10 +37,22 @@ class Batch(NamedTuple):
 
 
 class Batches(Dataset[Batch]):
-    """Update number -> this rank's share of that update's batch, all of it from one part."""
+    """Update number -> this rank's share of that update's batch, all of it from one part.
 
-    def __init__(self, parts: Sequence[StoredPart], batching: Batching, seed: int, rank: int = 0, ranks: int = 1):
-        self.files = [part.file for part in parts]
+    With `cfl`, a frame is cut into the whole number of steps that comes nearest to that CFL number at the target.
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[StoredPart],
+        batching: Batching,
+        seed: int,
+        cfl: float | None = None,
+        rank: int = 0,
+        ranks: int = 1,
+    ) -> None:
+        self.parts, self.files, self.cfl = parts, [part.file for part in parts], cfl
+        self._simulators: dict[int, Simulator] = {}
         self.batching, self.seed, self.rank, self.ranks = batching, seed, rank, ranks
         # The number of frames at which a window can start.
         self.starts = [file.frames - batching.rollout for file in self.files]
@@ -73,7 +89,19 @@ class Batches(Dataset[Batch]):
         start = np.stack([file.frame(trajectory, frame) for trajectory, frame, _ in windows])
         target = np.stack([file.frame(w.trajectory, w.frame + w.warmup + self.batching.rollout) for w in windows])
         dt = torch.tensor([file.dt[window.trajectory] for window in windows], dtype=torch.float64)
-        return Batch(part, windows, torch.from_numpy(start), torch.from_numpy(target), dt.view(-1, 1, 1))
+        stride = stored = self.parts[part].settings.stride
+        if self.cfl is not None:
+            stride = max(1, round(stored * float((dt * self._fastest(part, target)).max()) / self.cfl))
+        dt = dt.view(-1, 1, 1) * (stored / stride)
+        return Batch(part, windows, torch.from_numpy(start), torch.from_numpy(target), dt, stride)
+
+    def _fastest(self, part: int, conserved: np.ndarray) -> Tensor:
+        """The largest wave rate in each state."""
+        case = self.parts[part].case
+        if part not in self._simulators:
+            self._simulators[part] = Simulator(case.mesh, boundaries=case.boundaries, gamma=case.gamma)
+        primitive = to_primitive(torch.from_numpy(conserved), case.gamma)
+        return wave_rates(primitive, None, self._simulators[part].coefficients, case.gamma).amax(-1)
 
     def _shuffled(self, epoch: int) -> list[tuple[int, np.ndarray]]:
         """The epoch's batches. Each part leaves out the few windows that do not fill a last one."""

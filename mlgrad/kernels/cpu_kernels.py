@@ -8,8 +8,11 @@ import numba
 from numba.extending import register_jitable
 
 from mlgrad.kernels.access import WIDTH, Array, load, store
-from mlgrad.kernels.cells import Correction, reconstruct_at, update_at, wave_rate_at
+from mlgrad.kernels.cells import stencil_at
 from mlgrad.kernels.jit import OPTIONS, compiled, once
+from mlgrad.kernels.networks import evaluate_at
+from mlgrad.kernels.reconstruct import Part, extremes_at, reconstruct_at
+from mlgrad.kernels.update import update_at, wave_rate_at
 from mlgrad.physics.fluxes import Flux
 from mlgrad.physics.limiters import Limiter
 from mlgrad.physics.pointwise import like, maximum, minimum
@@ -18,13 +21,11 @@ from mlgrad.physics.pointwise import like, maximum, minimum
 
 
 @once
-def reconstruct_kernel(limiter: Limiter, correct: Correction, parallel: bool) -> Callable[..., Any]:
-    def reconstruct(
-        packs: Array,
-        totals: Array,
+def evaluate_kernel(network: Part, parallel: bool) -> Callable[..., Any]:
+    def evaluate(
+        threads: int,
         state: Array,
-        face_states: Array,
-        first_order: Array,
+        held: Array,
         slopes: Array,
         neighbours: Array,
         edges: Array,
@@ -32,16 +33,65 @@ def reconstruct_kernel(limiter: Limiter, correct: Correction, parallel: bool) ->
         parameters: Array,
         features: Array,
         euler_dt: float,
+        hancock_dt: float,
+        given_gamma: float,
+    ) -> None:
+        gamma = like(parameters[0], given_gamma)
+        for thread in numba.prange(threads):
+            share = numba.int64(thread)
+            for at in range(share * len(state) // threads, (share + 1) * len(state) // threads):
+                center, a, b, c = stencil_at(at, state, slopes, neighbours, edges, boundary, gamma)
+                evaluate_at(
+                    center, a, b, c, network, slopes, parameters, features, held, at,
+                    like(gamma, euler_dt), like(gamma, hancock_dt), gamma,
+                )  # fmt: skip
+
+    return compiled(evaluate, parallel, network)
+
+
+@once
+def extremes_kernel(parallel: bool) -> Callable[..., Any]:
+    def find_extremes(threads: int, state: Array, extremes: Array, rings: Array, sizes: Array, gamma: float) -> None:
+        for thread in numba.prange(threads):
+            share = numba.int64(thread)
+            for at in range(share * len(rings) // threads, (share + 1) * len(rings) // threads):
+                extremes_at(at, sizes[at], state, extremes, rings, like(state[0, 0, 0, 0], gamma))
+
+    return compiled(find_extremes, parallel)
+
+
+@once
+def reconstruct_kernel(
+    limiter: Limiter, bounds: Part, increments: Part, predict: Part, parallel: bool
+) -> Callable[..., Any]:
+    def reconstruct(
+        packs: Array,
+        totals: Array,
+        state: Array,
+        face_states: Array,
+        first_order: Array,
+        slopes: Array,
+        faces: Array,
+        neighbours: Array,
+        edges: Array,
+        boundary: Array,
+        extremes: Array,
+        corners: Array,
+        held: Array,
+        features: Array,
+        room: float,
+        dt: float,
         gamma: float,
     ) -> int:
-        threads, example = len(totals), parameters[0]
+        threads, example = len(totals), faces[0, 0, 0]
         for thread in numba.prange(threads):
             share = numba.int64(thread)
             count = like(load(totals, share, 0), 0.0)
             for index in range(share * len(packs) // threads, (share + 1) * len(packs) // threads):
                 fell_back = reconstruct_at(
-                    packs[index], limiter, correct, state, face_states, first_order, slopes, neighbours, edges,
-                    boundary, parameters, features, like(example, euler_dt), like(example, gamma),
+                    packs[index], limiter, bounds, increments, predict, state, face_states, first_order,
+                    slopes, faces, neighbours, edges, boundary, extremes, corners, held, features,
+                    like(example, room), like(example, dt), like(example, gamma),
                 )  # fmt: skip
                 count = count + fell_back
             store(totals, share, 0, count)
@@ -51,7 +101,7 @@ def reconstruct_kernel(limiter: Limiter, correct: Correction, parallel: bool) ->
                 fallback_cells += int(totals[other, 0, lane])
         return fallback_cells
 
-    return compiled(reconstruct, parallel, limiter, correct)
+    return compiled(reconstruct, parallel, limiter, increments, predict)
 
 
 @register_jitable(**OPTIONS)

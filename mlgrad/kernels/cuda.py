@@ -8,14 +8,20 @@ from torch import Tensor
 
 from mlgrad.kernels.access import WIDTH
 from mlgrad.kernels.cuda_device import Buffer, launch, read, share
-from mlgrad.kernels.cuda_kernels import reconstruct_kernel, update_kernel, wave_rate_kernel
-from mlgrad.kernels.networks import pack_network
-from mlgrad.kernels.tables import boundary_rows, build_tables, pack_state, pack_table
+from mlgrad.kernels.cuda_kernels import (
+    evaluate_kernel,
+    extremes_kernel,
+    reconstruct_kernel,
+    update_kernel,
+    wave_rate_kernel,
+)
+from mlgrad.kernels.packing import network_form, pack_network, reconstruction_parts
+from mlgrad.kernels.tables import Tables, boundary_rows, build_tables, pack_state, pack_table, unpack_table
 from mlgrad.physics.fluxes import FLUXES
-from mlgrad.physics.limiters import LIMITERS
+from mlgrad.solver.chunks import Chunk
 from mlgrad.solver.engine import Tally
-from mlgrad.solver.marching import Chunk, mean_square_change
-from mlgrad.solver.settings import INTEGRATORS, Time
+from mlgrad.solver.marching import mean_square_change
+from mlgrad.solver.settings import INTEGRATORS, Time, step_lengths
 from mlgrad.solver.simulator import Simulator
 
 
@@ -29,22 +35,24 @@ class CudaEngine:
         self._cells, self._conditions, self._example = len(area), simulator.conditions, area.new_empty(0)
         self.takes_chunks = not simulator.conditions.varies_in_time  # a Python function has to be told the time
         self._real = np.float32 if area.dtype == torch.float32 else np.float64
-        self._gamma = self._real(simulator.gamma)
-        tables = map(share, build_tables(simulator))
-        self._slopes, self._faces, self._neighbours, self._twins, self._edges, self._fixed_boundary = tables
-        correct, parameters, features = pack_network(simulator)
-        self._parameters, self._features = share(parameters), share(features)
-        self._reconstruct = reconstruct_kernel(LIMITERS[simulator.scheme.limiter], correct)
+        self._gamma, self._room = self._real(simulator.gamma), self._real(simulator.coefficients.room)
+        self._tables = Tables(*map(share, build_tables(simulator)))
+        self._parameters, self._features = map(share, pack_network(simulator))
+        form, self._vertices = network_form(simulator), len(simulator.rings[2]) if simulator.rings else 0
+        self._evaluate = evaluate_kernel(form.evaluate) if form else None
+        self._reconstruct = [reconstruct_kernel(*reconstruction_parts(simulator, on)) for on in (False, True)]
         self._update = update_kernel(FLUXES[str(simulator.scheme.flux)])
 
-        packs = len(self._faces.tensor)
+        packs = len(self._tables.faces.tensor)
         self._face_states = self._zeros(packs, 3, WIDTH, 4)
         self._rates = self._zeros(packs, 1, WIDTH)
+        self._held = self._zeros(packs, 3 * form.rows, WIDTH) if form else self._zeros(1, 1, WIDTH)
+        self._extremes = self._zeros(len(self._tables.rings.tensor), 2, WIDTH, 4)
         # Neutral tables stand where the CPU has empty ones, whose null pointers Numba may not pass to a kernel.
         self._unforced, self._unit_rates = self._zeros(packs, 1, WIDTH), share(area.new_ones(packs, 1, WIDTH))
         # A stage keeps three states intact: its own, the step's first and the chunk's first.
         self._results = [self._zeros(packs, 1, WIDTH, 4) for _ in range(4)]
-        self._dt, self._euler_dt = self._zeros(1), self._zeros(1)
+        self._dt, self._zero = self._zeros(1), self._zeros(1)
         self._least = self._zeros(2, self._cells)  # each cell's density and pressure, since the tally was cleared
         self._fallback_cells, self._first_spoiled = (share(area.new_zeros(1, dtype=torch.int64)) for _ in range(2))
 
@@ -55,6 +63,16 @@ class CudaEngine:
         values = field.tensor
         return values.view(-1, 4)[: self._cells].T if values.dim() == 4 else values.view(-1)[: self._cells]
 
+    def refresh(self, state: Buffer, time: float, euler_dt: float, hancock_dt: float) -> None:
+        lengths = [share(self._example.new_full((1,), length)) for length in (euler_dt, hancock_dt)]
+        self._queue_network(state, self._boundary(time), *lengths)
+
+    def held(self) -> Tensor | None:
+        return unpack_table(self._held.tensor, self._cells).unflatten(0, (-1, 3)) if self._evaluate else None
+
+    def hold(self, outputs: Tensor) -> None:
+        self._held.tensor.copy_(pack_table(outputs.flatten(0, 1)))
+
     def stage(
         self,
         state: Buffer,
@@ -62,16 +80,15 @@ class CudaEngine:
         weight: float,
         dt: float,
         time: float,
-        euler_dt: float,
+        predict: bool,
         rates: Buffer | None,
         first_order: Tensor | None,
     ) -> tuple[Buffer, Tally]:
         self._clear_tally(1)
         self._dt.tensor.fill_(dt)
-        self._euler_dt.tensor.fill_(euler_dt)
         forced = self._unforced if first_order is None else share(pack_table(first_order.to(self._example)[None]))
         result, boundary = self._spare(state, start), self._boundary(time)
-        self._queue_faces(state, forced, boundary, self._euler_dt)
+        self._queue_faces(state, forced, boundary, predict)
         self._queue_update(0, state, start, result, rates or self._unit_rates, boundary, weight)
         density, pressure, fallback_cells = read(self._least.tensor.amin(1), self._fallback_cells.tensor)
         return result, Tally(density, pressure, int(fallback_cells))
@@ -80,28 +97,28 @@ class CudaEngine:
         return self._rates, read(self._queue_rates(state, self._boundary(time)))[0]
 
     def face_states(self, state: Buffer, time: float) -> Tensor:
-        self._euler_dt.tensor.zero_()
-        self._queue_faces(state, self._unforced, self._boundary(time), self._euler_dt)
+        self._queue_faces(state, self._unforced, self._boundary(time), False)
         return self._face_states.tensor.clone().permute(3, 1, 0, 2).flatten(2)[..., : self._cells]
 
-    def chunk(self, first: Buffer, steps: int, settings: Time, constant_step: float | None) -> Chunk:
-        stages, boundary = INTEGRATORS[settings.integrator], self._fixed_boundary
-        self._clear_tally(steps)
+    def chunk(self, first: Buffer, refreshes: list[bool], settings: Time, constant_step: float | None) -> Chunk:
+        stages, boundary = INTEGRATORS[settings.integrator], self._tables.boundary
+        self._clear_tally(len(refreshes))
         self._dt.tensor.fill_(constant_step or settings.cfl or 0)
-        self._euler_dt.tensor.zero_()
         cfl = self._dt.tensor.new_full((1,), settings.cfl or 0, dtype=torch.float64)  # so dt rounds as on the host
-        euler_dt = self._dt if len(stages) == 1 and not settings.steady else self._euler_dt
+        lengths = step_lengths(settings.integrator, self._zero if settings.steady else self._dt, self._zero)
         rates = self._rates if settings.steady else self._unit_rates
         state, fastest, mean_squares = first, [], []
-        for step in range(steps):
+        for step, refresh in enumerate(refreshes):
             start = state
             if constant_step is None:
                 fastest.append(self._queue_rates(state, boundary))
                 if not settings.steady:
                     torch.div(cfl, fastest[-1], out=self._dt.tensor)
+            if refresh:
+                self._queue_network(state, boundary, *lengths)
             for weight, _ in stages:
                 result = self._spare(state, start, first)
-                self._queue_faces(state, self._unforced, boundary, euler_dt)
+                self._queue_faces(state, self._unforced, boundary, settings.integrator == "hancock")
                 self._queue_update(step, state, start, result, rates, boundary, weight)
                 state = result
             if settings.steady:
@@ -112,23 +129,37 @@ class CudaEngine:
         tally = Tally(density, pressure, int(fallback_cells))
         return Chunk(state, tally, int(sound_steps), rest[: len(fastest)], rest[len(fastest) :])
 
-    def _queue_faces(self, state: Buffer, forced: Buffer, boundary: Buffer, euler_dt: Buffer) -> None:
+    def _queue_network(self, state: Buffer, boundary: Buffer, euler_dt: Buffer, hancock_dt: Buffer) -> None:
+        if self._evaluate:
+            tables = self._tables
+            launch(
+                self._evaluate, self._cells, state, self._held, tables.slopes, tables.neighbours, tables.edges,
+                boundary, self._parameters, self._features, euler_dt, hancock_dt, self._gamma,
+            )  # fmt: skip
+
+    def _queue_faces(self, state: Buffer, forced: Buffer, boundary: Buffer, predict: bool) -> None:
+        slopes, faces, neighbours, _, edges, _, corners, rings, ring_sizes = self._tables
+        if self._vertices:
+            launch(extremes_kernel, self._vertices, state, self._extremes, rings, ring_sizes, self._gamma)
         launch(
-            self._reconstruct, self._cells, self._fallback_cells, state, self._face_states, forced, self._slopes,
-            self._neighbours, self._edges, boundary, self._parameters, self._features, euler_dt, self._gamma,
+            self._reconstruct[predict], self._cells, self._fallback_cells, state, self._face_states, forced,
+            slopes, faces, neighbours, edges, boundary, self._extremes, corners, self._held, self._features,
+            self._room, self._dt, self._gamma,
         )  # fmt: skip
 
     def _queue_update(
         self, step: int, state: Buffer, start: Buffer, result: Buffer, rates: Buffer, boundary: Buffer, weight: float
     ) -> None:
+        tables = self._tables
         launch(
             self._update, self._cells, self._least, self._first_spoiled, step, state, start, result, self._face_states,
-            rates, self._faces, self._twins, self._edges, boundary, self._real(weight), self._dt, self._gamma,
+            rates, tables.faces, tables.twins, tables.edges, boundary, self._real(weight), self._dt, self._gamma,
         )  # fmt: skip
 
     def _queue_rates(self, state: Buffer, boundary: Buffer) -> Tensor:
         """Fill `_rates`. Gives the largest [1]."""
-        launch(wave_rate_kernel, self._cells, state, self._rates, self._faces, self._edges, boundary, self._gamma)
+        tables = self._tables
+        launch(wave_rate_kernel, self._cells, state, self._rates, tables.faces, tables.edges, boundary, self._gamma)
         return self._rates.tensor.view(-1).amax(0, keepdim=True)
 
     def _clear_tally(self, steps: int) -> None:
@@ -142,7 +173,7 @@ class CudaEngine:
     def _boundary(self, time: float) -> Buffer:
         if self._conditions.varies_in_time:
             return share(boundary_rows(self._conditions.at(time), self._example))
-        return self._fixed_boundary
+        return self._tables.boundary
 
     def _zeros(self, *shape: int) -> Buffer:
         return share(self._example.new_zeros(shape))

@@ -13,8 +13,11 @@ from numba.cuda.extending import overload  # type: ignore[attr-defined]
 
 from mlgrad.kernels import access
 from mlgrad.kernels.access import WIDTH, Array, store
-from mlgrad.kernels.cells import Correction, reconstruct_at, update_at, wave_rate_at
+from mlgrad.kernels.cells import stencil_at
 from mlgrad.kernels.jit import once
+from mlgrad.kernels.networks import evaluate_at
+from mlgrad.kernels.reconstruct import Part, extremes_at, reconstruct_at
+from mlgrad.kernels.update import update_at, wave_rate_at
 from mlgrad.physics import pointwise
 from mlgrad.physics.fluxes import Flux
 from mlgrad.physics.limiters import Limiter
@@ -39,17 +42,15 @@ for _function in (*_SCALAR_BODIES, *_ACCESS, *FORMULAS):
     _on_device(_function, _SCALAR_BODIES.get(_function, inspect.unwrap(_function)))
 
 
-# `dt` and `euler_dt` are arrays of one value, so that the device can choose a step without the host.
+# The lengths of a step are arrays of one value, so that the device can choose a step without the host.
 
 
 @once
-def reconstruct_kernel(limiter: Limiter, correct: Correction) -> Any:
-    def reconstruct(
+def evaluate_kernel(network: Part) -> Any:
+    def evaluate(
         cells: int,
-        fallback_cells: Array,
         state: Array,
-        face_states: Array,
-        first_order: Array,
+        held: Array,
         slopes: Array,
         neighbours: Array,
         edges: Array,
@@ -57,13 +58,53 @@ def reconstruct_kernel(limiter: Limiter, correct: Correction) -> Any:
         parameters: Array,
         features: Array,
         euler_dt: Array,
+        hancock_dt: Array,
+        gamma: Value,
+    ) -> None:
+        cell = cuda.grid(1)
+        if cell < cells:
+            at = cell // WIDTH, cell % WIDTH
+            center, a, b, c = stencil_at(at, state, slopes, neighbours, edges, boundary, gamma)
+            evaluate_at(
+                center, a, b, c, network, slopes, parameters, features, held, at, euler_dt[0], hancock_dt[0], gamma
+            )
+
+    return cuda.jit(evaluate)
+
+
+@cuda.jit
+def extremes_kernel(vertices: int, state: Array, extremes: Array, rings: Array, sizes: Array, gamma: Value) -> None:
+    vertex = cuda.grid(1)
+    if vertex < vertices:
+        extremes_at((vertex // WIDTH, vertex % WIDTH), sizes[vertex // WIDTH], state, extremes, rings, gamma)
+
+
+@once
+def reconstruct_kernel(limiter: Limiter, bounds: Part, increments: Part, predict: Part) -> Any:
+    def reconstruct(
+        cells: int,
+        fallback_cells: Array,
+        state: Array,
+        face_states: Array,
+        first_order: Array,
+        slopes: Array,
+        faces: Array,
+        neighbours: Array,
+        edges: Array,
+        boundary: Array,
+        extremes: Array,
+        corners: Array,
+        held: Array,
+        features: Array,
+        room: Value,
+        dt: Array,
         gamma: Value,
     ) -> None:
         cell = cuda.grid(1)
         if cell < cells:
             fell_back = reconstruct_at(
-                (cell // WIDTH, cell % WIDTH), limiter, correct, state, face_states, first_order, slopes, neighbours,
-                edges, boundary, parameters, features, euler_dt[0], gamma,
+                (cell // WIDTH, cell % WIDTH), limiter, bounds, increments, predict, state, face_states, first_order,
+                slopes, faces, neighbours, edges, boundary, extremes, corners, held, features, room, dt[0], gamma,
             )  # fmt: skip
             if fell_back > like(gamma, 0.0):
                 cuda.atomic.add(fallback_cells, 0, 1)

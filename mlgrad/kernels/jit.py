@@ -11,7 +11,7 @@ from typing import Any
 import numba
 from numba.extending import overload
 
-from mlgrad.kernels import access, lane_access, lanes, networks, tables, tracing
+from mlgrad.kernels import access, lane_access, lanes, networks, tables, tracing, update
 from mlgrad.physics.pointwise import FORMULAS, Function
 
 # Nothing in a kernel allocates, and counting references to the arrays would cost more than the arithmetic.
@@ -31,7 +31,7 @@ for _formula in FORMULAS:
     inlined(_formula)
 
 # Numba's cache notices a change only in the kernel's own file, so the other files go into the kernel's name.
-_PARTS: list[Any] = [*map(inspect.unwrap, FORMULAS), access, lane_access, lanes, networks, tables, tracing]
+_PARTS: list[Any] = [*map(inspect.unwrap, FORMULAS), access, lane_access, lanes, networks, tables, tracing, update]
 _SOURCES = set(map(inspect.getfile, _PARTS))
 _DIGEST = hashlib.sha256(b"".join(Path(file).read_bytes() for file in sorted(_SOURCES))).hexdigest()[:10]
 

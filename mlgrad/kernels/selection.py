@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from mlgrad.errors import InputError, require_choice
-from mlgrad.kernels.networks import runs_in_kernel
+from mlgrad.kernels.packing import runs_in_kernel
 from mlgrad.mesh.mesh import Mesh
+from mlgrad.solver.chunks import marcher_for
 from mlgrad.solver.engine import Engine, TorchEngine
-from mlgrad.solver.marching import Marcher, Progress
+from mlgrad.solver.marching import Progress
 from mlgrad.solver.settings import Scheme, Time
 from mlgrad.solver.simulator import Simulator
 
@@ -19,7 +20,7 @@ log = logging.getLogger(__name__)
 
 ENGINES = ("auto", "torch", "numba", "cuda")
 GPU_CELLS = 20_000  # an estimate: with fewer, the CPU takes a step in the time that launching its kernels does
-TRIAL = Time("ssprk2", cfl=0.5, steps=3)
+TRIAL_CFL, TRIAL_STEPS = 0.5, 3
 TRIAL_TOLERANCE = 1e-3  # relative to the change over the trial
 
 _cuda_verdicts: dict[tuple[object, ...], bool] = {}  # for each set of kernels that this process has tried
@@ -28,6 +29,7 @@ _cuda_verdicts: dict[tuple[object, ...], bool] = {}  # for each set of kernels t
 def build_engine(
     name: str,
     scheme: Scheme,
+    integrator: str,
     network: nn.Module | None,
     threads: int | None,
     simulator_on: Callable[[str], Simulator],
@@ -44,8 +46,8 @@ def build_engine(
     if name == "cuda":
         return _cuda_engine(simulator_on)
     if name == "auto" and mesh.cells >= GPU_CELLS and torch.cuda.is_available():
-        kernels = (scheme.limiter, scheme.flux, type(network), start.dtype)
-        if engine := _trusted_cuda_engine(kernels, simulator_on, mesh, start):
+        kernels = (scheme.limiter, scheme.flux, type(network), integrator, start.dtype)
+        if engine := _trusted_cuda_engine(kernels, integrator, simulator_on, mesh, start):
             return engine
 
     from mlgrad.kernels.cpu import NumbaEngine
@@ -75,14 +77,14 @@ def _cuda_engine(simulator_on: Callable[[str], Simulator]) -> Engine:
 
 
 def _trusted_cuda_engine(
-    kernels: tuple[object, ...], simulator_on: Callable[[str], Simulator], mesh: Mesh, start: Tensor
+    kernels: tuple[object, ...], integrator: str, simulator_on: Callable[[str], Simulator], mesh: Mesh, start: Tensor
 ) -> Engine | None:
     if _cuda_verdicts.get(kernels) is False:
         return None
     try:
         engine = _cuda_engine(simulator_on)
         if kernels not in _cuda_verdicts:
-            _check_against_pytorch(engine, simulator_on("cpu"), mesh, start)
+            _check_against_pytorch(engine, integrator, simulator_on("cpu"), mesh, start)
     except Exception as error:  # drivers and compilers fail in many ways, and the CPU can still do the job
         log.warning(f"engine=auto declines the CUDA engine and runs on the CPU: {error}")
         _cuda_verdicts[kernels] = False
@@ -91,16 +93,17 @@ def _trusted_cuda_engine(
     return engine
 
 
-def _check_against_pytorch(engine: Engine, simulator: Simulator, mesh: Mesh, start: Tensor) -> None:
+def _check_against_pytorch(engine: Engine, integrator: str, simulator: Simulator, mesh: Mesh, start: Tensor) -> None:
     # A uniform flow would test little. Scaling a cell's whole state keeps it admissible.
     rough = start * (1 + 0.1 * torch.rand(mesh.cells, generator=torch.Generator().manual_seed(0)))
+    trial = Time(integrator, cfl=TRIAL_CFL, steps=TRIAL_STEPS)
 
     def change(candidate: Engine) -> Tensor:
-        marcher = Marcher(candidate, mesh, TRIAL, None, simulator.gamma, Progress(rough))
+        marcher = marcher_for(candidate)(candidate, mesh, simulator.scheme, trial, simulator.gamma, Progress(rough))
         marcher.advance(None, None, False)
         return (marcher.progress().conserved - rough).double()
 
     found, expected = change(engine), change(TorchEngine(simulator))
     error = float(((found - expected).norm(dim=1) / expected.norm(dim=1)).max())
     if not error <= TRIAL_TOLERANCE:
-        raise ArithmeticError(f"over {TRIAL.steps} steps it differs from PyTorch by {error:.2g} of the change")
+        raise ArithmeticError(f"over {TRIAL_STEPS} steps it differs from PyTorch by {error:.2g} of the change")

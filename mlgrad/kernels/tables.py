@@ -25,6 +25,10 @@ class Tables(NamedTuple):
     twins: Array  # for each face, the row of its other side in the face states
     edges: Array  # for each face, its row in `boundary`; 0 if it is not on the boundary
     boundary: Array  # rows with two fields: (kind, normal x, normal y, unused) and the prescribed state
+    # Only the vertex limiter has more than one pack of these.
+    corners: Array  # for each corner, its vertex's row in the extremes, which have the fields least and largest
+    rings: Array  # for each vertex, the rows of its cells in a state
+    ring_sizes: Array  # [packs of vertices], the most cells that any of them has
 
 
 def pack_table(values: Tensor) -> Tensor:
@@ -32,6 +36,11 @@ def pack_table(values: Tensor) -> Tensor:
     spare = -values.shape[1] % WIDTH
     padded = torch.cat([values, values[:, -1:].expand(-1, spare)], 1)
     return padded.view(len(values), -1, WIDTH).transpose(0, 1).contiguous()
+
+
+def unpack_table(table: Tensor, cells: int) -> Tensor:
+    """A copy as [fields, cells]."""
+    return table.transpose(0, 1).flatten(1)[:, :cells].clone()
 
 
 def pack_state(conserved: Tensor) -> Tensor:
@@ -60,6 +69,7 @@ def build_tables(simulator: Simulator) -> Tables:
     edges = torch.zeros_like(geometry.twin)
     if boundary is not None:
         edges.view(-1)[boundary.slots] = _row(torch.arange(len(boundary.slots)).to(edges) + 1, 0, 2)
+    corners, rings, counts = simulator.rings or (edges.new_zeros(3, 1), edges.new_zeros(1, 1), edges.new_zeros(1))
     return Tables(
         slopes,
         pack_table(torch.cat([per_face, geometry.interior[None]])),
@@ -67,6 +77,9 @@ def build_tables(simulator: Simulator) -> Tables:
         pack_table(4 * _row(neighbour, face, 3).int()),
         pack_table(4 * edges.int()),
         boundary_rows(boundary, geometry.area),
+        pack_table(4 * _row(corners, 0, 2).int()),
+        pack_table(4 * rings.int()),
+        pack_table(counts[None].int()).amax((1, 2)),
     )
 
 

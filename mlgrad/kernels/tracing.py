@@ -116,6 +116,10 @@ class TracedArray:
             return self.read(*place)
         return self.tape.variable(self.read(*place).value, lambda cotangent: self.add_cotangent(*place, cotangent))
 
+    def __setitem__(self, key: Any, value: Traced) -> None:
+        """An output, as `access.store` writes it. Its cotangent stands at the same place in `gradient`."""
+        value.receive(self._load(self._gradient, key[0], INDEX(key[1])))
+
     def read(self, pack: Any, field: Any) -> Traced:
         if self._given.ndim > 1:
             return self._load(self._array, pack, field)
@@ -175,6 +179,8 @@ def _wrap(tape: Tape, given: Any, value: Any, length: int) -> Any:
         return tape.context.cast(tape.builder, value, given, types.int64), None
     if isinstance(given, types.Array):
         return TracedArray(tape, given, value)
+    if isinstance(given, types.Tuple | types.UniTuple) and isinstance(given.types[0], Lanes):
+        return tuple(Traced(tape, each) for each in cgutils.unpack_tuple(tape.builder, value))
     if isinstance(given, types.Tuple | types.UniTuple):
         array, gradient = cgutils.unpack_tuple(tape.builder, value)
         return TracedArray(tape, given.types[0], array, gradient, length)
@@ -185,7 +191,7 @@ def _pullback(typing_context: Any, function: Any, states: Any, cotangents: Any, 
     """The cotangents of `states`, from those of the states that `function(*states, *others)` returns.
 
     Among `others`, an integer is the place `at`, and a pair (array, table) is an array whose cotangents are added to
-    the table. `length`, a constant, is the number of parameters.
+    the table, or read from it if the function writes the array. `length`, a constant, is the number of parameters.
     """
     if not isinstance(length, types.IntegerLiteral):
         return None
@@ -201,7 +207,7 @@ def _pullback(typing_context: Any, function: Any, states: Any, cotangents: Any, 
         inputs = [Primitive(*(Traced(tape, x, True) for x in row)) for row in rows(values[1])]
         rest = zip(others, cgutils.unpack_tuple(builder, values[3]), strict=True)
         outputs = function.typing_key(*inputs, *(_wrap(tape, *other, length.literal_value) for other in rest))
-        for output, row in zip(outputs, rows(values[2]), strict=True):
+        for output, row in zip(outputs or (), rows(values[2]), strict=True):
             for traced, cotangent in zip(output, row, strict=True):
                 traced.receive(Traced(tape, cotangent))
         tape.run_backwards()

@@ -83,8 +83,12 @@ def rectangle_mesh(
         outline = Outline([corners], ["bottom", "right", "top", "left"])
         copies = {copy: source for copy, source, wanted in ((3, 1, periodic[0]), (2, 0, periodic[1])) if wanted}
         mesh = _split_grid(spec, outline, copies) if spec.style == "quads" else _generate(spec, outline, None, copies)
-    facing = {name: np.abs(mesh.face_normals(slots)).sum(axis=0).argmax() for name, slots in mesh.boundaries.items()}
-    return join_periodic(mesh, [name for name, axis in facing.items() if periodic[axis]])
+    return join_periodic(mesh, [name for name, axis in facing_axes(mesh).items() if periodic[axis]])
+
+
+def facing_axes(mesh: Mesh) -> dict[str, int]:
+    """For each boundary group, 0 if it mostly faces along x and 1 if along y."""
+    return {name: int(np.abs(mesh.face_normals(slots)).sum(0).argmax()) for name, slots in mesh.boundaries.items()}
 
 
 def _generate(spec: MeshSpec, outline: Outline, size: Size | None, copies: Mapping[int, int]) -> Mesh:

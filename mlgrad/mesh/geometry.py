@@ -19,6 +19,11 @@ class Geometry(NamedTuple):
     neighbour: Tensor  # [3, N], the cell beyond each face; the cell itself at a boundary
     interior: Tensor  # [N], 1 in a cell with no boundary face and 0 in the others
 
+    @property
+    def crossing(self) -> Tensor:
+        """[3, N], how far along the line to each neighbour the face's midpoint lies."""
+        return (self.to_face * self.to_neighbour).sum(0) / self.to_neighbour.square().sum(0)
+
     def to(self, dtype: torch.dtype, device: torch.device | str) -> "Geometry":
         return Geometry(*(x.to(device, dtype if x.is_floating_point() else x.dtype) for x in self))
 

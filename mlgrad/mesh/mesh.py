@@ -43,6 +43,11 @@ class Mesh:
         return signed_areas(self.points[self.triangles])
 
     @cached_property
+    def smallest_size(self) -> float:
+        """The constant time step at Co = 1."""
+        return float(np.sqrt(self.areas.min()))
+
+    @cached_property
     def centroids(self) -> Floats:
         return self.points[self.triangles].mean(axis=1)
 

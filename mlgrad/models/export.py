@@ -40,14 +40,17 @@ class _CellsFirst(nn.Module):
         to_neighbour = to_neighbour.permute(2, 1, 0)
         shape = stencil_shape(to_neighbour)
         stencil = Stencil(primitives.T, differences.permute(2, 1, 0), to_neighbour, shape, gamma, step_ratio)
-        corrected = learned_differences(self.network, stencil, gamma.new_full((), self.strength))
-        return self.network(stencil).permute(2, 1, 0), corrected.permute(2, 1, 0)
+        alpha, frames = self.network(stencil), to_neighbour if getattr(self.network, "neighbour_frame", False) else None
+        corrected = learned_differences(stencil.differences, self.strength * alpha, frames)
+        return alpha.permute(2, 1, 0), corrected.permute(2, 1, 0)
 
 
 def export_onnx(path: str | Path, network: nn.Module, scheme: Scheme, config: dict[str, Any] | None = None) -> float:
     """Write the network in float32, for any number of cells. Return onnxruntime's relative difference from PyTorch."""
     from onnxscript import optimizer
 
+    if getattr(network, "sets_dials", False):
+        raise InputError("the tuner network sets the dials of mlgrad's own reconstruction, so it cannot be exported")
     model = _CellsFirst(copy.deepcopy(network), scheme).to("cpu", torch.float32).eval()
     cells = {0: torch.export.Dim("cells")}
     try:

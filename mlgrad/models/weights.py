@@ -16,17 +16,28 @@ from mlgrad.files import atomic_path
 from mlgrad.models.constant import ConstantAlpha
 from mlgrad.models.deeponet import DeepONet
 from mlgrad.models.equivariant import Equivariant
-from mlgrad.solver.settings import Scheme
+from mlgrad.models.tuner import Tuner
+from mlgrad.solver.settings import Scheme, Time, with_stepping
 
 FORMAT_VERSION = 1
 SHIPPED = Path(__file__).parent / "shipped"
-BUILT_IN: dict[type[nn.Module], str] = {Equivariant: "equivariant", DeepONet: "deeponet", ConstantAlpha: "constant"}
+BUILT_IN: dict[type[nn.Module], str] = {
+    Equivariant: "equivariant",
+    DeepONet: "deeponet",
+    ConstantAlpha: "constant",
+    Tuner: "tuner",
+}
 
 
 class Weights(NamedTuple):
     network: nn.Module
     scheme: Scheme
     config: dict[str, Any]
+
+    def time(self, default: Time) -> Time:
+        """`default` with the integrator and CFL number that the weights were made for, if any, unless it is steady."""
+        stepping = self.config.get("stepping")
+        return default if default.steady or not stepping else with_stepping(default, stepping)
 
 
 def shipped_weights() -> list[str]:
@@ -96,11 +107,9 @@ def _checksum(tensors: dict[str, torch.Tensor]) -> int:
 def _build(kind: str, tensors: dict[str, torch.Tensor], given: nn.Module | None) -> nn.Module:
     # Initial values are thrown away, so drawing them must not move the caller's random numbers.
     with torch.random.fork_rng(devices=[]):
-        if kind == "equivariant":
-            return Equivariant(len(tensors["hidden.bias"]))
         for built_in, name in BUILT_IN.items():
             if name == kind:
-                return built_in()
+                return built_in(len(tensors["hidden.bias"])) if "hidden.bias" in tensors else built_in()
     if given is None:
         raise InputError(
             f"it holds your own network, {kind}, and loading runs no code; name the class with +model._target_={kind}, "

@@ -20,7 +20,7 @@ from mlgrad.solver.marching import Progress
 
 FORMAT, FORMAT_VERSION = "mlgrad solution", 1
 FILE_NAME = "solution.h5"
-_SCALARS = [field.name for field in fields(Progress) if field.name not in ("conserved", "residuals")]
+_SCALARS = [field.name for field in fields(Progress) if field.name not in ("conserved", "residuals", "held")]
 _CHUNK_CELLS = 2**16
 
 
@@ -61,7 +61,8 @@ def read_solution(path: str | Path) -> Solution:
         restart = file["restart"]
         scalars = {name: restart.attrs[name].item() for name in _SCALARS}
         conserved = torch.from_numpy(restart["conserved"][:].T.copy())
-        progress = Progress(conserved, residuals=restart["residuals"][:].tolist(), **scalars)
+        held = torch.from_numpy(restart["held"][:]) if restart.attrs.get("holds") else None
+        progress = Progress(conserved, residuals=restart["residuals"][:].tolist(), held=held, **scalars)
         config, times, steps = json.loads(file.attrs["config"]), file["time"][:].tolist(), file["step"][:].tolist()
         return Solution(path, config, file.attrs["mesh_fingerprint"], times, steps, progress)
 
@@ -155,7 +156,10 @@ class SolutionWriter:
             restart["conserved"][:] = progress.conserved.numpy().T
             restart["residuals"].resize(len(progress.residuals), axis=0)
             restart["residuals"][:] = progress.residuals
-            restart.attrs.update({name: getattr(progress, name) for name in _SCALARS})
+            if progress.held is not None:
+                held = progress.held.numpy()
+                restart.require_dataset("held", held.shape, held.dtype)[:] = held
+            restart.attrs.update({name: getattr(progress, name) for name in _SCALARS}, holds=progress.held is not None)
         with self._spare.open("rb+") as written:
             os.fsync(written.fileno())
 

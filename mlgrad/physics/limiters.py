@@ -1,7 +1,8 @@
 """Slope limiters. Each gives the factor on one variable's gradient in one cell.
 
 The arguments are the unlimited increments from the centroid to the three faces, the room below (<= 0) and above (>= 0)
-the cell's value among its neighbours, and Venkatakrishnan's threshold (K sqrt(area))^3.
+the cell's value among its neighbours, and Venkatakrishnan's threshold (K sqrt(area))^3. `limiter_mlp` takes the room at
+each of the three corners.
 """
 
 from collections.abc import Callable
@@ -39,6 +40,22 @@ def limiter_barth_jespersen(increments: Triple, below: Value, above: Value, thre
 
 
 @formula
+def _mlp_corner(opposite: Value, below: Value, above: Value) -> Value:
+    """A corner's increment is -2 times that of the face `opposite` it."""
+    tiny, size = like(above, TINY), abs(opposite)
+    return (where(opposite < like(above, 0.0), above, -below) + tiny) / (size + size + tiny)
+
+
+@formula
+def limiter_mlp(increments: Triple, below: Triple, above: Triple, threshold: Value) -> Value:
+    """MLP-u1 of Park, Yoon and Kim (2010): each corner's value stays within those of the cells that meet there."""
+    first = _mlp_corner(increments[1], below[0], above[0])
+    second = _mlp_corner(increments[2], below[1], above[1])
+    third = _mlp_corner(increments[0], below[2], above[2])
+    return minimum(minimum(minimum(first, second), third), like(first, 1.0))
+
+
+@formula
 def limiter_none(increments: Triple, below: Value, above: Value, threshold: Value) -> Value:
     return like(above, 1.0)
 
@@ -46,5 +63,6 @@ def limiter_none(increments: Triple, below: Value, above: Value, threshold: Valu
 LIMITERS: dict[str, Limiter] = {
     "venkatakrishnan": limiter_venkatakrishnan,
     "barth_jespersen": limiter_barth_jespersen,
+    "mlp": limiter_mlp,
     "none": limiter_none,
 }

@@ -4,50 +4,123 @@ from mlgrad.physics.gas import Primitive
 from mlgrad.physics.limiters import Limiter
 from mlgrad.physics.pointwise import Triple, Value, Vector, formula, like, maximum, minimum, to_frame
 
+Triples = tuple[Triple, Triple, Triple, Triple]  # for each primitive
+# What limiting needs from the mesh and the scheme: the weights of `limited_increments`, the threshold, the room.
+Limits = tuple[tuple[Triple, Triple], Value, Value]
+
+DIAL_ROWS = 9
+
 
 @formula
-def correct_in_xy(difference: Primitive, alpha: Primitive, strength: Value) -> Primitive:
-    """One neighbour's differences times 1 + strength * alpha: the learned form of either gradient."""
+def correct_in_xy(difference: Primitive, alpha: Primitive) -> Primitive:
+    """One neighbour's differences times 1 + alpha: the learned form of either gradient."""
     return Primitive(
-        difference[0] + strength * alpha[0] * difference[0],
-        difference[1] + strength * alpha[1] * difference[1],
-        difference[2] + strength * alpha[2] * difference[2],
-        difference[3] + strength * alpha[3] * difference[3],
+        difference[0] + alpha[0] * difference[0],
+        difference[1] + alpha[1] * difference[1],
+        difference[2] + alpha[2] * difference[2],
+        difference[3] + alpha[3] * difference[3],
     )
 
 
 @formula
-def correct_in_frame(difference: Primitive, alpha: Primitive, strength: Value, direction: Vector) -> Primitive:
+def correct_in_frame(difference: Primitive, alpha: Primitive, direction: Vector) -> Primitive:
     """The same, where the velocity's two alphas act along and across the unit `direction` to the neighbour."""
     velocity = to_frame(difference.u, difference.v, direction)
-    along, across = strength * alpha.u * velocity.x, strength * alpha.v * velocity.y
+    along, across = alpha.u * velocity.x, alpha.v * velocity.y
     return Primitive(
-        difference.density + strength * alpha.density * difference.density,
+        difference.density + alpha.density * difference.density,
         difference.u + along * direction.x - across * direction.y,
         difference.v + along * direction.y + across * direction.x,
-        difference.pressure + strength * alpha.pressure * difference.pressure,
+        difference.pressure + alpha.pressure * difference.pressure,
     )
 
 
 @formula
-def face_values(
-    value: Value,
-    differences: Triple,
-    corrected: Triple,
-    weights: tuple[Triple, Triple],
-    limiter: Limiter,
-    threshold: Value,
-) -> Triple:
-    """One variable at the three faces: the slope comes from `corrected`, its bounds from the true `differences`.
+def dot(a: Triple, b: Triple) -> Value:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
-    `weights` gives the increments to the first two faces. The centroid is the mean of the three midpoints, so the
-    third increment is minus their sum.
-    """
-    first = weights[0][0] * corrected[0] + weights[0][1] * corrected[1] + weights[0][2] * corrected[2]
-    second = weights[1][0] * corrected[0] + weights[1][1] * corrected[1] + weights[1][2] * corrected[2]
-    third = -first - second
-    zero = like(value, 0.0)
+
+@formula
+def plus_scaled(a: Triple, factor: Value, b: Triple) -> Triple:
+    return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
+
+
+@formula
+def neighbour_bounds(differences: Triple) -> tuple[Value, Value]:
+    """The room below and above a cell's value among its three neighbours."""
+    zero = like(differences[0], 0.0)
     below = minimum(minimum(minimum(differences[0], differences[1]), differences[2]), zero)
-    above = maximum(maximum(maximum(differences[0], differences[1]), differences[2]), zero)
-    factor = limiter((first, second, third), below, above, threshold)
-    return value + factor * first, value + factor * second, value + factor * third
+    return below, maximum(maximum(maximum(differences[0], differences[1]), differences[2]), zero)
+
+
+@formula
+def limited_increments(differences: Triple, bounds: tuple[Value, Value], limiter: Limiter, limits: Limits) -> Triple:
+    """One variable's change from the centroid to the three faces.
+
+    The weights give the first two, divided by the room. The centroid is the mean of the three midpoints, so the third
+    is minus their sum.
+    """
+    weights, threshold, room = limits
+    first, second = dot(weights[0], differences), dot(weights[1], differences)
+    third = -first - second
+    factor = room * limiter((first, second, third), bounds[0], bounds[1], threshold)
+    return factor * first, factor * second, factor * third
+
+
+@formula
+def _dialled(
+    differences: Triple, dials: tuple[Triple, ...], group: int, crossing: Triple, limiter: Limiter, limits: Limits
+) -> Triple:
+    gain, pull, share, slack = dials[group], dials[3 + group], dials[6][group], dials[7][group]
+    below, above = neighbour_bounds(differences)
+    weighted = gain[0] * differences[0], gain[1] * differences[1], gain[2] * differences[2]
+    a, b, c = limited_increments(weighted, (share * below - slack, share * above + slack), limiter, limits)
+    return (
+        a + pull[0] * (crossing[0] * differences[0] - a),
+        b + pull[1] * (crossing[1] * differences[1] - b),
+        c + pull[2] * (crossing[2] * differences[2] - c),
+    )
+
+
+@formula
+def dialled_increments(
+    center: Primitive,
+    differences: Triples,
+    dials: tuple[Triple, ...],
+    crossing: Triple,
+    limiter: Limiter,
+    limits: Limits,
+    gamma: Value,
+) -> Triples:
+    """The increments under a network's dials, for three groups: density at constant pressure, velocity and pressure.
+
+    Rows 0 to 2 of `dials` weigh each group's differences. Rows 3 to 5 pull its limited increments towards the central
+    ones, `crossing` times the differences. Rows 6 and 7 scale and widen each group's bounds, and row 8 is the `lead`
+    of `predicted`.
+    """
+    compliance = center.density / (gamma * center.pressure)
+    entropy = _dialled(plus_scaled(differences[0], -compliance, differences[3]), dials, 0, crossing, limiter, limits)
+    u = _dialled(differences[1], dials, 1, crossing, limiter, limits)
+    v = _dialled(differences[2], dials, 1, crossing, limiter, limits)
+    pressure = _dialled(differences[3], dials, 2, crossing, limiter, limits)
+    return plus_scaled(entropy, compliance, pressure), u, v, pressure
+
+
+@formula
+def predicted(
+    center: Primitive, increments: Triples, outward: tuple[Triple, Triple], lead: Triple, dt: Value, gamma: Value
+) -> Primitive:
+    """Hancock's predictor (van Leer 1984): the cell's primitives `lead` * dt on, by the gradient of its increments.
+
+    `outward` holds x and y of each face's normal times length / area. `lead` is for density, velocity and pressure.
+    """
+    density, u, v, pressure = center
+    x, y = outward
+    sweep = u * x[0] + v * y[0], u * x[1] + v * y[1], u * x[2] + v * y[2]
+    divergence, volume = dot(increments[1], x) + dot(increments[2], y), like(gamma, 1.0) / density
+    return Primitive(
+        density - lead[0] * dt * (dot(sweep, increments[0]) + density * divergence),
+        u - lead[1] * dt * (dot(sweep, increments[1]) + volume * dot(increments[3], x)),
+        v - lead[1] * dt * (dot(sweep, increments[2]) + volume * dot(increments[3], y)),
+        pressure - lead[2] * dt * (dot(sweep, increments[3]) + gamma * pressure * divergence),
+    )

@@ -29,6 +29,15 @@ class Engine(Protocol):
     def view(self, field: Field) -> Tensor:
         """A state as [4, N], or rates as [N]. The next stage may overwrite it."""
 
+    def refresh(self, state: Field, time: float, euler_dt: float, hancock_dt: float) -> None:
+        """`Simulator.evaluate`, for the stages to come."""
+
+    def held(self) -> Tensor | None:
+        """A copy of what `refresh` found, or None with no network."""
+
+    def hold(self, outputs: Tensor) -> None:
+        """Put back what `held` gave."""
+
     def stage(
         self,
         state: Field,
@@ -36,7 +45,7 @@ class Engine(Protocol):
         weight: float,
         dt: float,
         time: float,
-        euler_dt: float,
+        predict: bool,
         rates: Field | None,
         first_order: Tensor | None,
     ) -> tuple[Field, Tally]:
@@ -54,12 +63,23 @@ class TorchEngine:
 
     def __init__(self, simulator: Simulator) -> None:
         self.simulator = simulator
+        self._held: Tensor | None = None
 
     def load(self, conserved: Tensor) -> Tensor:
         return conserved.detach().to(self.simulator.geometry.area, copy=True).contiguous()
 
     def view(self, field: Tensor) -> Tensor:
         return field
+
+    @torch.no_grad()
+    def refresh(self, state: Tensor, time: float, euler_dt: float, hancock_dt: float) -> None:
+        self._held = self.simulator.evaluate(state, time, euler_dt, hancock_dt)
+
+    def held(self) -> Tensor | None:
+        return None if self._held is None else self._held.clone()
+
+    def hold(self, outputs: Tensor) -> None:
+        self._held = self.load(outputs)
 
     @torch.no_grad()
     def stage(
@@ -69,12 +89,12 @@ class TorchEngine:
         weight: float,
         dt: float,
         time: float,
-        euler_dt: float,
+        predict: bool,
         rates: Tensor | None,
         first_order: Tensor | None,
     ) -> tuple[Tensor, Tally]:
         new, fallback = self.simulator.stage(
-            state, start, weight, dt if rates is None else dt / rates, time, euler_dt, first_order
+            state, start, weight, dt if rates is None else dt / rates, time, self._held, predict, first_order
         )
         primitive = Primitive(*to_primitive(new, self.simulator.gamma))
         density = torch.where(admissible(primitive), primitive.density, -1.0)
@@ -89,4 +109,4 @@ class TorchEngine:
 
     @torch.no_grad()
     def face_states(self, state: Tensor, time: float) -> Tensor:
-        return self.simulator.reconstruct(state, self.simulator.conditions.at(time))[0]
+        return self.simulator.reconstruct(state, self.simulator.conditions.at(time), self._held)[0]

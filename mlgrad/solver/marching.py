@@ -4,16 +4,16 @@ import copy
 import logging
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from mlgrad.errors import BreakdownError
 from mlgrad.mesh.mesh import Mesh
-from mlgrad.solver.engine import Engine, Field, Tally
+from mlgrad.solver.engine import Engine, Field
 from mlgrad.solver.positivity import MAX_HALVINGS, InadmissibleStateError, Outcome, PositiveStepper
-from mlgrad.solver.settings import Time
+from mlgrad.solver.settings import Scheme, Time, step_lengths
 
 log = logging.getLogger(__name__)
 
@@ -21,8 +21,6 @@ TIME_SLACK = 1e-9  # relative: a sum of equal steps misses its goal by round-off
 STALL_STEPS = 1000
 STALL_CROSSINGS = 30  # times sqrt(cells): the residual stays level while the first waves cross the mesh
 STALL_FALL = 0.9
-MAX_CHUNK = 256
-CHUNK_REACH = 0.9  # of the time left: steps may grow, and a chunk that overshoots is taken twice
 
 
 @dataclass(frozen=True)
@@ -37,6 +35,7 @@ class Progress:
     fallback_cells: int = 0
     shortened_steps: int = 0
     residuals: list[float] = field(default_factory=list)
+    held: Tensor | None = None  # the network's outputs, between two of its evaluations
 
 
 class Moment(NamedTuple):
@@ -49,25 +48,6 @@ class Moment(NamedTuple):
     min_pressure: float
     fallback_cells: int
     shortened_steps: int
-
-
-class Chunk(NamedTuple):
-    """Steps that were taken without a look at their results."""
-
-    state: Field
-    tally: Tally
-    sound_steps: int  # how many came before the first that spoiled a cell
-    fastest: list[float]  # each step's largest wave rate, if the step adapts
-    mean_squares: list[float]  # each step's `mean_square_change`, in a steady run
-
-
-class ChunkEngine(Engine, Protocol):
-    """An engine for which a look is costly, because the host has to wait for a device."""
-
-    takes_chunks: bool
-
-    def chunk(self, first: Field, steps: int, settings: Time, constant_step: float | None) -> Chunk:
-        """Whole steps from `first`, which stays intact, with no retry and no regard for the end."""
 
 
 def mean_square_change(new: Tensor, old: Tensor, rates: Tensor) -> Tensor:
@@ -107,12 +87,11 @@ class ResidualHistory:
 
 class Marcher:
     def __init__(
-        self, engine: Engine, mesh: Mesh, settings: Time, constant_step: float | None, gamma: float, start: Progress
+        self, engine: Engine, mesh: Mesh, scheme: Scheme, settings: Time, gamma: float, start: Progress
     ) -> None:
-        self.engine, self._mesh, self._settings, self._constant_step = engine, mesh, settings, constant_step
+        self.engine, self._mesh, self._settings, self._refresh = engine, mesh, settings, scheme.refresh
+        self.constant_step = None if settings.co is None else settings.co * mesh.smallest_size
         self._stepper = PositiveStepper(engine, mesh, settings.integrator, gamma)
-        self._takes_chunks = getattr(engine, "takes_chunks", False)
-        self._chunk_steps, self._last_dt = 1, math.ulp(0)
         self.restore(start)
 
     def restore(self, progress: Progress) -> None:
@@ -120,6 +99,11 @@ class Marcher:
         self.now = Moment(self.engine.load(progress.conserved), *scalars)
         self.residuals = ResidualHistory(self._settings.tolerance, self._mesh.cells, progress.residuals)
         self._before_end: Progress | None = None
+        own = None if progress.held is None else self.engine.held()
+        self._stale = True  # whether the network must be evaluated before the next step, whatever its number
+        if progress.held is not None and own is not None and own.shape == progress.held.shape:
+            self.engine.hold(progress.held)
+            self._stale = False
 
     def progress(self) -> Progress:
         """At `time.end`, the progress before the last step: a longer run would not have cut that step short."""
@@ -128,7 +112,9 @@ class Marcher:
         state, *scalars = self.now
         values: dict[str, Any] = dict(zip(Moment._fields[1:], scalars, strict=True))
         conserved = self.engine.view(state).to("cpu", copy=True).contiguous()
-        return Progress(conserved, **values, residuals=self.residuals.values[: self.now.step])
+        held = None if self._is_due() else self.engine.held()
+        values |= {"residuals": self.residuals.values[: self.now.step], "held": None if held is None else held.cpu()}
+        return Progress(conserved, **values)
 
     def stop_reason(self) -> str | None:
         settings = self._settings
@@ -143,49 +129,26 @@ class Marcher:
         goal = math.inf if until is None else until * (1 - TIME_SLACK)
         barrier = min(self._settings.end or math.inf, until if exactly and until is not None else math.inf)
         while self.now.step < last_step and self.now.time < goal and not self.stop_reason():
-            if self._takes_chunks:
-                self._take_chunk(min(last_step, self._settings.steps or math.inf), goal, barrier)
-            else:
-                self._take_step(barrier)
+            self._go_on(last_step, goal, barrier)
 
-    def _take_chunk(self, last_step: float, goal: float, barrier: float) -> None:
-        """Go on by one or more steps, exactly as `_take_step` would. Chunks double in length while all goes well."""
-        now, engine = self.now, cast(ChunkEngine, self.engine)
-        in_reach = CHUNK_REACH * (min(goal, barrier) - now.time) / self._last_dt
-        steps = min(self._chunk_steps, last_step - now.step, in_reach)
-        if steps < 2:
-            self._take_step(barrier)
-            times, whole = [now.time, self.now.time], True
-        else:
-            chunk = engine.chunk(now.state, int(steps), self._settings, self._constant_step)
-            times, residuals = self._audit(chunk, goal, barrier)
-            kept = len(times) - 1
-            whole = kept == int(steps)
-            if kept:
-                if not whole:  # only the last state is stored, so the good steps are taken again
-                    chunk = engine.chunk(now.state, kept, self._settings, self._constant_step)
-                self.residuals = residuals
-                self._move(times[-1], kept, Outcome(chunk.state, *chunk.tally, False))
-        self._chunk_steps = min(2 * self._chunk_steps, MAX_CHUNK) if whole else 1
-        if whole and times[-1] > times[-2]:
-            self._last_dt = times[-1] - times[-2]
+    def face_states(self) -> Tensor:
+        """With the network evaluated here and now, so that they depend on the state alone."""
+        engine, held = self.engine, self.engine.held()
+        try:
+            engine.refresh(self.now.state, self.now.time, 0.0, 0.0)
+            return engine.face_states(self.now.state, self.now.time)
+        finally:
+            if held is not None:
+                engine.hold(held)
 
-    def _audit(self, chunk: Chunk, goal: float, barrier: float) -> tuple[list[float], ResidualHistory]:
-        """The times from now through each step that `_take_step` would have taken alike, and the residuals by then."""
-        times, residuals = [self.now.time], self.residuals.copy()
-        for step in range(chunk.sound_steps):
-            time = times[-1] + (self._constant_step or (self._settings.cfl or 0) / chunk.fastest[step])
-            if not times[-1] < time < barrier * (1 - TIME_SLACK):
-                break
-            times.append(time)
-            if self._settings.steady:
-                residuals.append(self._residual(chunk.mean_squares[step]))
-            if time >= goal or (self._settings.steady and residuals.verdict()):
-                break
-        return times, residuals
+    def _is_due(self) -> bool:
+        return self._stale or self.now.step % self._refresh == 0
+
+    def _go_on(self, last_step: float, goal: float, barrier: float) -> None:
+        self._take_step(barrier)
 
     def _take_step(self, barrier: float) -> None:
-        now, rates, dt = self.now, None, self._constant_step
+        now, rates, dt = self.now, None, self.constant_step
         if dt is None:
             assert self._settings.cfl is not None
             local, fastest = self.engine.wave_rates(now.state, now.time)
@@ -194,13 +157,16 @@ class Marcher:
                 cell = int(self.engine.view(local).nan_to_num(math.inf).argmax())
                 raise self._breakdown(cell, "the wave speed has grown so large that the time no longer advances")
             rates = local if self._settings.steady else None
-        time = now.time + dt
+        time, whole_dt = now.time + dt, dt if rates is None else 0.0
         if time >= barrier * (1 - TIME_SLACK):
             if time > barrier * (1 + TIME_SLACK):
                 dt = barrier - now.time
             time = barrier
             if barrier == self._settings.end:
                 self._before_end = self.progress()
+        if self._is_due():  # for the step before any cut, since those that follow are whole
+            self.engine.refresh(now.state, now.time, *step_lengths(self._settings.integrator, whole_dt))
+            self._stale = False
         try:
             outcome = self._stepper.step(now.state, dt if rates is None else self._settings.cfl or dt, now.time, rates)
         except InadmissibleStateError as error:

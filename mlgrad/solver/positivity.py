@@ -35,13 +35,13 @@ class InadmissibleStateError(Exception):
 class PositiveStepper:
     def __init__(self, engine: Engine, mesh: Mesh, integrator: str, gamma: float) -> None:
         self._engine, self._mesh, self._stages, self._gamma = engine, mesh, INTEGRATORS[integrator], gamma
+        self._predict = integrator == "hancock"
 
     def step(self, start: Field, dt: float, time: float, rates: Field | None, halvings: int = 0) -> Outcome:
         """The state `dt` after `start`, which stays intact. Raises InadmissibleStateError when nothing helps."""
         state, min_density, min_pressure, fallback_cells = start, math.inf, math.inf, 0
-        euler_dt = dt if len(self._stages) == 1 and rates is None else 0.0
         for weight, offset in self._stages:
-            arguments = (state, start, weight, dt, time + offset * dt if rates is None else time, euler_dt, rates)
+            arguments = (state, start, weight, dt, time + offset * dt if rates is None else time, self._predict, rates)
             state, tally = self._engine.stage(*arguments, None)
             if not tally.min_density > 0:
                 state, tally = self._retry(arguments, state, tally)
@@ -54,7 +54,7 @@ class PositiveStepper:
         return Outcome(state, min_density, min_pressure, fallback_cells, False)
 
     def _retry(
-        self, arguments: tuple[Field, Field, float, float, float, float, Field], result: Field, tally: Tally
+        self, arguments: tuple[Field, Field, float, float, float, bool, Field], result: Field, tally: Tally
     ) -> tuple[Field, Tally]:
         first_order = torch.zeros(self._mesh.cells, dtype=torch.bool)
         for _ in range(MAX_RETRIES):

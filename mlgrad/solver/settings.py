@@ -1,13 +1,13 @@
 """What the user chooses about a run: the scheme, the time stepping and the boundary conditions."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mlgrad.errors import InputError, require_choice, require_count, require_number
 
 GRADIENTS = ("lsq", "gg")
-LIMITERS = ("venkatakrishnan", "barth_jespersen", "none")
+LIMITERS = ("venkatakrishnan", "barth_jespersen", "mlp", "none")
 FLUXES = ("rusanov", "hllc")
 KINDS_WITH_STATE = ("supersonic_inflow", "subsonic_inflow", "subsonic_outflow", "farfield")
 BOUNDARY_KINDS = (*KINDS_WITH_STATE, "supersonic_outflow", "slip_wall")
@@ -18,17 +18,30 @@ INTEGRATORS = {
     "euler": ((1.0, 0.0),),
     "ssprk2": ((1.0, 0.0), (1 / 2, 1.0)),
     "ssprk3": ((1.0, 0.0), (1 / 4, 1.0), (2 / 3, 0.5)),
+    "hancock": ((1.0, 0.5),),  # its face states are predicted to the middle of the step
 }
+
+
+def step_lengths(integrator: str, dt: Any, zero: Any = 0.0) -> tuple[Any, Any]:
+    """What a network is told of the step: its length if it is Euler's, and if it is Hancock's."""
+    return dt if integrator == "euler" else zero, dt if integrator == "hancock" else zero
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """The spatial scheme. `k` is Venkatakrishnan's constant; `flux` may be a function like `flux_rusanov`."""
+    """The spatial scheme. `k` is Venkatakrishnan's constant; `flux` may be a function like `flux_rusanov`.
+
+    The gradient is multiplied by `steepening`, and the limiter's bounds by `room`. A network is evaluated at the start
+    of every `refresh`-th step, and its outputs hold until the next.
+    """
 
     gradient: str = "lsq"
     limiter: str = "venkatakrishnan"
     flux: str | Callable[..., Any] = "rusanov"
     k: float = 0.0
+    steepening: float = 1.0
+    room: float = 1.0
+    refresh: int = 1
 
     def __post_init__(self) -> None:
         require_choice("scheme.gradient", self.gradient, GRADIENTS)
@@ -36,6 +49,9 @@ class Scheme:
         if not callable(self.flux):
             require_choice("scheme.flux", self.flux, FLUXES)
         require_number("scheme.k", self.k, least=0)
+        require_number("scheme.steepening", self.steepening, above=0)
+        require_number("scheme.room", self.room, above=0)
+        require_count("scheme.refresh", self.refresh)
 
 
 @dataclass(frozen=True)
@@ -68,10 +84,18 @@ class Time:
             raise InputError("give exactly one of time.co (a constant step) and time.cfl (an adaptive one)")
         if self.steady and self.cfl is None:
             raise InputError("time.steady=true takes local steps, so it needs time.cfl in place of time.co")
+        if self.steady and self.integrator == "hancock":
+            raise InputError("time.integrator=hancock needs one step for all cells; use ssprk2 in a steady run")
         if self.steady and self.end is not None:
             raise InputError("a steady run has no time.end; cap it with time.steps, or set time.steady=false")
         if not self.steady and self.end is None and self.steps is None:
             raise InputError("the run would never stop: give time.end, time.steps or time.steady=true")
+
+
+def with_stepping(time: Time, stepping: object) -> Time:
+    if not isinstance(stepping, Mapping) or set(stepping) != {"integrator", "cfl"}:
+        raise InputError(f"a stepping must be {{integrator:NAME,cfl:NUMBER}}, not {stepping!r}")
+    return replace(time, co=None, **stepping)
 
 
 @dataclass(frozen=True)

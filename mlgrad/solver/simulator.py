@@ -7,15 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mlgrad.errors import InputError, require_choice, require_number
+from mlgrad.errors import InputError, require_choice, require_count, require_number
 from mlgrad.mesh.geometry import gradient_weights, stencil_geometry
 from mlgrad.mesh.mesh import Mesh
+from mlgrad.mesh.vertices import vertex_rings
 from mlgrad.physics.fluxes import FLUXES
 from mlgrad.physics.limiters import LIMITERS
 from mlgrad.solver import stages
 from mlgrad.solver.boundaries import BoundaryConditions, BoundaryFaces
 from mlgrad.solver.compiling import compiled_stage
-from mlgrad.solver.settings import INTEGRATORS, Boundary, Scheme
+from mlgrad.solver.settings import INTEGRATORS, Boundary, Scheme, step_lengths
 from mlgrad.solver.stencil import Stencil, stencil_shape
 
 
@@ -46,9 +47,11 @@ class Simulator:
         exact = stencil_geometry(mesh, points)
         self.geometry = exact.to(dtype, device)
         self.conditions = BoundaryConditions(mesh, boundaries or {}, exact, points, dtype, device)
-        self.coefficients = stages.Coefficients(
-            *(x.to(device, dtype) for x in stages.scheme_coefficients(exact, scheme))
-        )
+        self.coefficients = stages.scheme_coefficients(exact, scheme, self.geometry.area)
+        self.rings = [torch.from_numpy(x).to(device) for x in vertex_rings(mesh)] if scheme.limiter == "mlp" else None
+        self._sets_dials = getattr(network, "sets_dials", False)
+        if self._sets_dials and self.rings:
+            raise InputError("the tuner network sets bounds of its own, so it cannot run with scheme.limiter=mlp")
         self._smallest_size = float(exact.area.detach().min().sqrt())
         self._limiter = LIMITERS[scheme.limiter]
         self._flux = scheme.flux if callable(scheme.flux) else FLUXES[scheme.flux]
@@ -56,16 +59,42 @@ class Simulator:
     def constant_step(self, co: float) -> float:
         return co * self._smallest_size
 
-    def step(self, conserved: Tensor, dt: float | Tensor, time: float = 0.0, integrator: str = "euler") -> Tensor:
-        """The state after `dt`, which may be a tensor that broadcasts to [..., 1, N]."""
+    def step(
+        self, conserved: Tensor, dt: float | Tensor, time: float = 0.0, integrator: str = "euler", steps: int = 1
+    ) -> Tensor:
+        """The state after `steps` steps of `dt`, which may be a tensor that broadcasts to [..., 1, N].
+
+        The network is evaluated in the first of them, and then as often as `scheme.refresh` says.
+        """
+        require_count("steps", steps, least=0)
+        held = None
+        for step in range(steps):
+            now = self._later(time, step, dt)
+            if step % self.scheme.refresh == 0:
+                held = self.evaluate(conserved, now, *step_lengths(integrator, dt))
+            conserved = self.step_holding(held, conserved, dt, now, integrator)
+        return conserved
+
+    def step_holding(
+        self, held: Tensor | None, conserved: Tensor, dt: float | Tensor, time: float, integrator: str
+    ) -> Tensor:
         require_choice("integrator", integrator, INTEGRATORS)
-        if self.conditions.varies_in_time and isinstance(dt, Tensor) and dt.numel() > 1:
-            raise InputError("boundary states that vary in time need one dt for the whole batch")
-        state, euler_dt = conserved, dt if integrator == "euler" else 0.0
+        state = conserved
         for weight, offset in INTEGRATORS[integrator]:
-            stage_time = time + offset * float(dt) if self.conditions.varies_in_time else time
-            state, _ = self.stage(state, conserved, weight, dt, stage_time, euler_dt)
+            now = self._later(time, offset, dt)
+            state, _ = self.stage(state, conserved, weight, dt, now, held, integrator == "hancock")
         return state
+
+    def evaluate(
+        self, conserved: Tensor, time: float, euler_dt: float | Tensor = 0.0, hancock_dt: float | Tensor = 0.0
+    ) -> Tensor | None:
+        """What the network gives the stages [..., rows, 3, N]: its dials, or its alpha as the gradient takes it."""
+        if self.network is None:
+            return None
+        stencil = self._stencil(*self._differences(conserved, self.conditions.at(time)), euler_dt)
+        if self._sets_dials:
+            return self._run(stages.dial_settings, self.network, stencil, self.geometry, self._per_cell(hancock_dt))
+        return self._run(stages.scaled_alpha, self.network, stencil, self.coefficients.strength)
 
     def stage(
         self,
@@ -74,15 +103,14 @@ class Simulator:
         weight: float,
         dt: float | Tensor,
         time: float,
-        euler_dt: float | Tensor,
+        held: Tensor | None,
+        predict: bool,
         first_order: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """One entry of INTEGRATORS, and 1 in the cells [..., N] that it took at first order."""
-        boundary = self.conditions.at(time)
-        faces, fallback = self.reconstruct(state, boundary, euler_dt, first_order)
+        boundary, dt = self.conditions.at(time), self._per_cell(dt)
+        faces, fallback = self.reconstruct(state, boundary, held, dt if predict else None, first_order)
         outside = self._run(stages.across_faces, faces, self.geometry.twin, boundary, self.gamma, gathers=True)
-        # A tensor, or each new value would be compiled in as a constant.
-        dt = torch.atleast_2d(dt.to(state)).squeeze(-2) if isinstance(dt, Tensor) else state.new_full((1,), dt)
         stepped = self._run(stages.euler_step, state, dt, faces, outside, self.coefficients, self._flux, self.gamma)
         return (stepped if weight == 1 else torch.lerp(start, stepped, weight)), fallback
 
@@ -90,20 +118,28 @@ class Simulator:
         self,
         conserved: Tensor,
         boundary: BoundaryFaces | None,
-        euler_dt: float | Tensor = 0.0,
+        held: Tensor | None = None,
+        hancock_dt: Tensor | None = None,
         first_order: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         primitive, differences = self._differences(conserved, boundary)
-        corrected = None
-        if self.network is not None:
-            stencil = self._stencil(primitive, differences, euler_dt)
-            corrected = self._run(stages.learned_differences, self.network, stencil, self.coefficients.strength)
+        corrected = dials = at_corners = None
+        if held is not None and self._sets_dials:
+            dials = held, self.geometry.crossing
+        elif held is not None:
+            frames = self.geometry.to_neighbour if getattr(self.network, "neighbour_frame", False) else None
+            corrected = self._run(stages.learned_differences, differences, held, frames)
+        if self.rings:
+            at_corners = self._run(stages.room_at_corners, primitive, self.rings[1], self.rings[0], gathers=True)
         return self._run(
-            stages.reconstruct, primitive, differences, corrected, self.coefficients, self._limiter, first_order
-        )
+            stages.reconstruct, primitive, differences, corrected, dials, at_corners,
+            self.coefficients, self._limiter, hancock_dt, first_order, self.gamma,
+        )  # fmt: skip
 
     def alpha(self, conserved: Tensor, time: float = 0.0, euler_dt: float = 0.0) -> Tensor:
         """The alpha [..., 4, 3, N] of a step from this state; `euler_dt` is its length if it is an Euler step."""
+        if self._sets_dials and (dials := self.evaluate(conserved, time)) is not None:
+            return dials[..., [0, 1, 1, 2], :, :] - 1
         primitive, differences = self._differences(conserved, self.conditions.at(time))
         if self.network is None:
             return torch.zeros_like(differences)
@@ -131,6 +167,19 @@ class Simulator:
     @cached_property
     def _least_squares(self) -> Tensor:
         return gradient_weights(self.geometry, "lsq")
+
+    def _later(self, time: float, steps: float, dt: float | Tensor) -> float:
+        """Only boundaries read the time, and a tensor's value is not asked for unless they do."""
+        if not self.conditions.varies_in_time:
+            return time
+        if isinstance(dt, Tensor) and dt.numel() > 1:
+            raise InputError("boundary states that vary in time need one dt for the whole batch")
+        return time + steps * float(dt)
+
+    def _per_cell(self, dt: float | Tensor) -> Tensor:
+        """[..., 1 or N]. A tensor, or each new value would be compiled in as a constant."""
+        area = self.geometry.area
+        return torch.atleast_2d(dt.to(area)).squeeze(-2) if isinstance(dt, Tensor) else area.new_full((1,), dt)
 
     def _stencil(self, primitive: Tensor, differences: Tensor, euler_dt: float | Tensor) -> Stencil:
         step_ratio = (euler_dt * self.geometry.area.rsqrt()[None]).squeeze(-2)

@@ -14,7 +14,14 @@ from mlgrad.physics.gas import Primitive, admissible, to_primitive
 from mlgrad.physics.ghosts import ghost_state
 from mlgrad.physics.limiters import Limiter
 from mlgrad.physics.pointwise import Vector
-from mlgrad.physics.reconstruction import correct_in_frame, correct_in_xy, face_values
+from mlgrad.physics.reconstruction import (
+    correct_in_frame,
+    correct_in_xy,
+    dialled_increments,
+    limited_increments,
+    neighbour_bounds,
+    predicted,
+)
 from mlgrad.solver.boundaries import BoundaryFaces
 from mlgrad.solver.settings import Scheme
 from mlgrad.solver.stencil import Stencil, directions
@@ -26,22 +33,25 @@ ALPHA_STRENGTH = {"lsq": 1.0, "gg": -2.0}
 class Coefficients(NamedTuple):
     """What a scheme needs from the mesh at every step."""
 
-    increments: Tensor  # [2, 3, N], the `weights` of `face_values`
+    increments: Tensor  # [2, 3, N], the weights of `limited_increments`
     threshold: Tensor  # [N], for Venkatakrishnan's limiter
     strength: Tensor  # [N], the factor on alpha: zero in cells that touch a boundary
     normal: Tensor  # [2, 3, N]
     length_per_area: Tensor  # [3, N]
+    room: float
 
 
-def scheme_coefficients(geometry: Geometry, scheme: Scheme) -> Coefficients:
+def scheme_coefficients(geometry: Geometry, scheme: Scheme, example: Tensor) -> Coefficients:
     weights, to_face = gradient_weights(geometry, scheme.gradient), geometry.to_face[:, :2, None]
-    return Coefficients(
-        to_face[0] * weights[0] + to_face[1] * weights[1],
+    tensors = (
+        (to_face[0] * weights[0] + to_face[1] * weights[1]) * (scheme.steepening / scheme.room),
         (scheme.k * geometry.area.sqrt()) ** 3,
         ALPHA_STRENGTH[scheme.gradient] * geometry.interior,
         geometry.normal,
         geometry.length / geometry.area,
     )
+    increments, threshold, strength, normal, length_per_area = (x.to(example) for x in tensors)
+    return Coefficients(increments, threshold, strength, normal, length_per_area, float(scheme.room))
 
 
 def _take(values: Tensor, index: Tensor) -> Tensor:
@@ -107,29 +117,66 @@ def primitive_stencil(
     return primitive, neighbour_differences(primitive, neighbour, twin, boundary, gamma)
 
 
-def learned_differences(network: nn.Module, stencil: Stencil, strength: Tensor) -> Tensor:
-    alpha = Primitive(*network(stencil).unbind(-3))
-    differences = Primitive(*stencil.differences.unbind(-3))
-    if getattr(network, "neighbour_frame", False):
-        corrected = correct_in_frame(differences, alpha, strength, Vector(*directions(stencil.to_neighbour)))
-    else:
-        corrected = correct_in_xy(differences, alpha, strength)
-    return torch.stack(corrected, -3)
+def scaled_alpha(network: nn.Module, stencil: Stencil, strength: Tensor) -> Tensor:
+    return network(stencil) * strength
+
+
+def dial_settings(network: nn.Module, stencil: Stencil, geometry: Geometry, hancock_dt: Tensor) -> Tensor:
+    return network(stencil, geometry, hancock_dt)
+
+
+def learned_differences(differences: Tensor, alpha: Tensor, to_neighbour: Tensor | None) -> Tensor:
+    """With `to_neighbour`, the velocity's alphas act in each neighbour's frame."""
+    given = Primitive(*differences.unbind(-3)), Primitive(*alpha.unbind(-3))
+    if to_neighbour is None:
+        return torch.stack(correct_in_xy(*given), -3)
+    return torch.stack(correct_in_frame(*given, Vector(*directions(to_neighbour))), -3)
+
+
+def room_at_corners(primitive: Tensor, ring_cells: Tensor, corners: Tensor) -> tuple[Tensor, Tensor]:
+    """Below and above each cell's value [..., 4, 3, N], among the cells that meet at each of its corners."""
+    around, own = primitive[..., ring_cells], primitive.unsqueeze(-2)
+    return around.amin(-2)[..., corners] - own, around.amax(-2)[..., corners] - own
+
+
+def _triples(values: Tensor) -> Any:
+    return tuple(row.unbind(-2) for row in values.unbind(-3))
 
 
 def reconstruct(
     primitive: Tensor,
     differences: Tensor,
     corrected: Tensor | None,
+    dials: tuple[Tensor, Tensor] | None,
+    at_corners: tuple[Tensor, Tensor] | None,
     coefficients: Coefficients,
     limiter: Limiter,
+    hancock_dt: Tensor | None,
     first_order: Tensor | None,
+    gamma: float,
 ) -> tuple[Tensor, Tensor]:
-    """The face states [..., 4, 3, N], and 1 in the cells [..., N] that kept their own value at their faces."""
-    weights: Any = tuple(row.unbind(0) for row in coefficients.increments.unbind(0))
-    true: Any = differences.unbind(-2)
-    slopes: Any = true if corrected is None else corrected.unbind(-2)
-    faces = face_values(primitive, true, slopes, weights, limiter, coefficients.threshold)
+    """The face states [..., 4, 3, N], and 1 in the cells [..., N] that kept their own value at their faces.
+
+    The slope comes from the `corrected` differences, and its bounds from the true ones. `dials` come with `crossing`.
+    """
+    limits = _triples(coefficients.increments), coefficients.threshold, coefficients.room
+    increments: Any
+    if dials is None:
+        true: Any = differences.unbind(-2)
+        bounds: Any = neighbour_bounds(true) if at_corners is None else [side.unbind(-2) for side in at_corners]
+        slopes: Any = true if corrected is None else corrected.unbind(-2)
+        increments, lead = limited_increments(slopes, bounds, limiter, limits), (0.5, 0.5, 0.5)
+    else:
+        center, rows, crossing = Primitive(*primitive.unbind(-2)), _triples(dials[0]), _triples(dials[1][None])[0]
+        by_variable = dialled_increments(center, _triples(differences), rows, crossing, limiter, limits, gamma)
+        increments, lead = [torch.stack(face, -2) for face in zip(*by_variable)], rows[8]
+    base = primitive
+    if hancock_dt is not None:
+        center, outward = Primitive(*primitive.unbind(-2)), _triples(coefficients.normal * coefficients.length_per_area)
+        base = torch.stack(
+            predicted(center, _triples(torch.stack(increments, -2)), outward, lead, hancock_dt, gamma), -2
+        )
+    faces = [base + increment for increment in increments]
     good = [admissible(Primitive(*face.unbind(-2))) for face in faces]
     fallback = ~(good[0] & good[1] & good[2])
     if first_order is not None:

@@ -18,7 +18,7 @@ class Stencil(NamedTuple):
     to_neighbour: Tensor  # [2, 3, N], from the cell's centroid to each neighbour's
     shape: Tensor  # [2, 3, N], the angle from each neighbour to the next, and ln(its distance / the mean distance)
     gamma: float
-    # [..., N], dt / sqrt(area) under explicit Euler, whose own error sharpens the flow. Zero under the Runge-Kutta
+    # [..., N], dt / sqrt(area) under explicit Euler, whose own error sharpens the flow. Zero under the other
     # integrators and with local steps.
     step_ratio: Tensor | float = 0.0
 

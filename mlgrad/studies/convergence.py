@@ -67,8 +67,6 @@ def converge(
     """`ladder` has the same cases on each mesh, from the coarsest on. All run to the finest mesh's end time."""
     finest = ladder[-1]
     cells = np.array([[trial.case.mesh.cells for trial in level] for level in ladder])
-    if (np.diff(cells, axis=0) <= 0).any():
-        raise InputError("the meshes do not grow from level to level; use generated ones, more cells or fewer levels")
     trials = [_until(trial, last.end) for level in ladder for trial, last in zip(level, finest, strict=True)]
     fine = [_common_reference(trial, runner) for trial in finest] if baselines else []
     comparison = compare(trials, tested, baselines, runner, also=fine)

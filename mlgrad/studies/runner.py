@@ -18,6 +18,7 @@ from mlgrad.mesh.mesh import Mesh
 from mlgrad.mesh.refine import project, prolong, split
 from mlgrad.physics.gas import to_primitive
 from mlgrad.simulation import Simulation
+from mlgrad.solver.settings import INTEGRATORS
 from mlgrad.studies.cache import Run, describe, load_run, save_run
 from mlgrad.studies.trial import Job
 
@@ -101,7 +102,8 @@ class Runner:
             simulation.advance(steps=steps)
             return max(thread_time() - before, 1e-9) / simulation.step
 
-        steps = max(2, round(TIMING_SECONDS / min(seconds_per_step(2), seconds_per_step(2))))
+        cycle = 2 * job.method.scheme.refresh  # whole cycles, since only a cycle's first step evaluates the network
+        steps = cycle * max(1, round(TIMING_SECONDS / cycle / min(seconds_per_step(cycle), seconds_per_step(cycle))))
         return min(seconds_per_step(steps) for _ in range(TIMING_REPEATS))  # other load only ever adds time
 
     def _start(self, job: Job) -> Simulation:
@@ -162,5 +164,5 @@ class Runner:
 def _work(job: Job) -> float:
     """Roughly the number of cell updates; an adaptive step is taken as Co = cfl / 6."""
     mesh, time = job.trial.case.mesh, job.time
-    step = (time.co or (time.cfl or 1) / 6) * np.sqrt(mesh.areas.min())
-    return float(8**job.splits * mesh.cells * job.trial.end / step * (1 if time.integrator == "euler" else 2))
+    step = (time.co or (time.cfl or 1) / 6) * mesh.smallest_size
+    return float(8**job.splits * mesh.cells * job.trial.end / step * len(INTEGRATORS[time.integrator]))

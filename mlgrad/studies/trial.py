@@ -13,7 +13,7 @@ from mlgrad.studies.measures import Array
 from mlgrad.studies.methods import FINE, Method, classical
 
 FINE_SPLITS = 2
-FINE_CFL = 0.8
+FINE_CFL = 1.2
 ROUND_OFF = 1e-6  # of a step
 
 
@@ -62,7 +62,7 @@ class Trial:
     def step(self) -> float | None:
         """The constant time step, if there is one."""
         co = self.case.time.co
-        return None if co is None else co * math.sqrt(self.case.mesh.areas.min())
+        return None if co is None else co * self.case.mesh.smallest_size
 
     @property
     def end(self) -> float:
@@ -109,4 +109,4 @@ def paper_reference(trial: Trial, gradient: str) -> Job:
 
 
 def fine_reference(trial: Trial, splits: int = FINE_SPLITS) -> Job:
-    return Job(trial, FINE, splits, Time("ssprk2", cfl=FINE_CFL, end=trial.end))
+    return Job(trial, FINE, splits, Time("hancock", cfl=FINE_CFL, end=trial.end))

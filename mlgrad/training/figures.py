@@ -18,13 +18,18 @@ from mlgrad.training.settings import PENALTIES
 
 
 def draw_figures(
-    folder: Path, history: Sequence[dict[str, float]], parts: Sequence[StoredPart], scheme: Scheme, network: nn.Module
+    folder: Path,
+    history: Sequence[dict[str, float]],
+    parts: Sequence[StoredPart],
+    scheme: Scheme,
+    network: nn.Module,
+    stepping: object,
 ) -> dict[str, Path]:
     paths = {name: folder / f"{name}.png" for name in ("learning_curve", "fields", "alpha")}
     _draw_learning_curve(history, paths["learning_curve"])
     part = next(part for part in parts if part.file.validation_dt)
     try:
-        _draw_fields(part, scheme, copy.deepcopy(network).float(), paths["fields"], paths["alpha"])
+        _draw_fields(part, scheme, copy.deepcopy(network).float(), stepping, paths["fields"], paths["alpha"])
     except BreakdownError:  # validation has reported it
         del paths["fields"], paths["alpha"]
     return paths
@@ -54,14 +59,20 @@ def _draw_learning_curve(history: Sequence[dict[str, float]], path: Path) -> Non
     figure.savefig(path, dpi=120)
 
 
-def _draw_fields(part: StoredPart, scheme: Scheme, network: nn.Module, fields: Path, alpha: Path) -> None:
+def _draw_fields(
+    part: StoredPart, scheme: Scheme, network: nn.Module, stepping: object, fields: Path, alpha: Path
+) -> None:
     """Density and alpha a fifth of the way along the part's first validation trajectory."""
     case, dt = part.case, part.file.validation_dt[0]
     steps, reference, _ = part.file.validation(0)
     frame = min(2, len(steps) - 1)
     densities = {"reference": reference[frame, 0]}
-    for name, method in {"classical": (Scheme(scheme.gradient), None), "learned": (scheme, network)}.items():
-        run = start_run(case, *method, part.settings.integrator, dt, reference[0])
+    integrator, safe_step = part.settings.integrator, part.reference.classical_step(dt)
+    runs = {
+        "classical": start_run(case, Scheme(scheme.gradient), None, integrator, safe_step, reference[0]),
+        "learned": start_run(case, scheme, network, integrator, dt, reference[0], stepping),
+    }
+    for name, run in runs.items():
         state = next(states_at(run, dt, [steps[frame]]))
         densities[name] = state[0]
     limits = float(reference[frame, 0].min()), float(reference[frame, 0].max())

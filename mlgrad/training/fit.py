@@ -97,7 +97,7 @@ def train(
         # Again, since a resumed run may have found its best in another folder.
         save_weights(folder / WEIGHTS, network, scheme, config)
         monitor.write_metrics()
-        figures = draw_figures(folder, monitor.history, parts, scheme, network)
+        figures = draw_figures(folder, monitor.history, parts, scheme, network, recipe.stepping)
     return Trained(
         weights=folder / WEIGHTS,
         parameters=sum(parameter.numel() for parameter in network.parameters()),
@@ -143,7 +143,7 @@ def _fit(
     }
     with _quiet_lightning(), torch_threads(monitor.threads):
         trainer = lightning.Trainer(**arguments)
-        data = TrajectoryData(module.parts, module.recipe.batch, module.recipe.seed)
+        data = TrajectoryData(module.parts, module.recipe.batch, module.recipe.seed, module.recipe.cfl)
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     return trainer
 
@@ -170,7 +170,9 @@ def _settings(network: nn.Module, scheme: Scheme, parts: Sequence[StoredPart], r
     del settings["batch.workers"]
     settings |= {f"data.parts.{part.name}": [part.file.path.name, part.settings.weight] for part in parts}
     model = [type(network).__name__, sum(parameter.numel() for parameter in network.parameters())]
-    return _plain(settings | {"model": model, "seed": recipe.seed, "precision": recipe.precision})
+    return _plain(
+        settings | {"model": model, "seed": recipe.seed, "precision": recipe.precision, "stepping": recipe.stepping}
+    )
 
 
 def _plain(values: dict[str, Any]) -> dict[str, Any]:

@@ -14,8 +14,10 @@ from mlgrad.data.windows import Batch, Batches
 from mlgrad.solver.settings import Scheme
 from mlgrad.training.objective import Objective, penalty_weights
 from mlgrad.training.settings import Recipe
+from mlgrad.training.soap import Soap
 
 CALIBRATION_BATCHES = 16
+OPTIMIZERS: dict[str, Any] = {"adam": torch.optim.Adam, "lion": Lion, "soap": Soap}
 
 
 class LearnedGradient(LightningModule):
@@ -27,7 +29,7 @@ class LearnedGradient(LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.network, self.scheme, self.parts, self.recipe = network, scheme, parts, recipe
-        self.batches = Batches(parts, recipe.batch, recipe.seed)
+        self.batches = Batches(parts, recipe.batch, recipe.seed, recipe.cfl)
         self.updates, self.per_epoch = recipe.length(self.batches.per_epoch)
         self.objectives: list[Objective] = []
         self.weights: dict[str, float] | None = None
@@ -38,7 +40,7 @@ class LearnedGradient(LightningModule):
         return [parameter for parameter in self.network.parameters() if parameter.requires_grad]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        optimizer = Lion if self.recipe.optimizer.name == "lion" else torch.optim.Adam
+        optimizer = OPTIMIZERS[self.recipe.optimizer.name]
         # It steps a copy of all parameters as one vector: on tensors this small, the cost is the number of calls.
         return optimizer([parameters_to_vector(self.trained).detach()], lr=self.recipe.optimizer.lr)
 

@@ -105,7 +105,8 @@ class Monitor(lightning.Callback):
     def _validate(self, trainer: lightning.Trainer, module: LearnedGradient) -> dict[str, float]:
         network = copy.deepcopy(module.network).to("cpu", torch.float32).eval().requires_grad_(False)
         share = slice(trainer.global_rank, None, trainer.world_size)
-        shares = [validation_gains(module.parts, module.scheme, network, self.threads, share)] * trainer.world_size
+        gains = validation_gains(module.parts, module.scheme, network, self.threads, share, module.recipe.stepping)
+        shares = [gains] * trainer.world_size
         if trainer.world_size > 1:
             torch.distributed.all_gather_object(shares, shares[0])
         row = summarise([gain for gains in shares for gain in gains]) | {"skipped": int(module.skipped)}

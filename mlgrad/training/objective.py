@@ -1,6 +1,6 @@
 """From a batch to the terms of its loss: the warm-up, the rollout, and the penalties along it."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from mlgrad.data.trajectories import start_run
 from mlgrad.data.windows import Batch, Window
 from mlgrad.errors import BreakdownError, InputError
 from mlgrad.kernels.rollout import FusedRollout, can_fuse
-from mlgrad.solver.settings import Scheme
+from mlgrad.solver.settings import Scheme, step_lengths
 from mlgrad.solver.simulator import Simulator
 from mlgrad.training import losses
 from mlgrad.training.settings import PENALTIES, Recipe
@@ -25,6 +25,7 @@ class Objective:
     def __init__(self, part: StoredPart, scheme: Scheme, network: nn.Module, recipe: Recipe, device: torch.device):
         self.part, self.scheme, self.network, self.recipe = part, scheme, network, recipe
         case = part.case
+        self.integrator = recipe.stepping["integrator"] if recipe.stepping else part.settings.integrator
         self.dtype = torch.float32 if recipe.precision == 32 else torch.float64
         self.simulator = Simulator(
             case.mesh,
@@ -41,7 +42,8 @@ class Objective:
         if recipe.engine == "numba" and not fusable:
             raise InputError(
                 f"engine=numba cannot train on data.parts.{part.name}: it needs a built-in network and flux, a CPU, a "
-                "mesh with no boundary and trainer.recompute=false. Use engine=auto"
+                "limiter other than mlp, boundary states that are constant in time and trainer.recompute=false. "
+                "Use engine=auto"
             )
         self.fused = FusedRollout(self.simulator) if fusable and recipe.engine != "torch" else None
         self.data_term = losses.loss_l2 if recipe.loss.data == "l2" else losses.loss_log_l1
@@ -50,76 +52,82 @@ class Objective:
         """The data term at the end of the rollout, and the named penalties, unweighted, as means over its steps."""
         state, dt, gamma = batch.start.to(self.dtype), batch.dt.to(self.dtype), self.part.case.gamma
         if self.recipe.batch.warmup:
-            state = torch.stack([self._warm_up(*sample) for sample in zip(state, batch.windows, strict=True)])
-        steps = self.recipe.batch.rollout * self.part.settings.stride
+            state = torch.stack(
+                [self._warm_up(*sample, batch.stride) for sample in zip(state, batch.windows, strict=True)]
+            )
+        steps = self.recipe.batch.rollout * batch.stride
         along = [name for name in ("tvd", "entropy") if name in penalties]
-        measured = self._measure(state) if along else ()
-        sums: list[Tensor] = []
-        # The kernels take as many steps at once as no penalty has to look at.
-        span = steps if self.fused and not along else 1
-        for step in range(0, steps, span):
-            arguments: tuple[Any, ...] = (state, dt, batch.windows, step, span, along, *measured)
-            if self.recipe.trainer.recompute:
-                state, measured, values = checkpoint(
-                    self._step, *arguments, use_reentrant=False, preserve_rng_state=False
-                )
-            else:
-                state, measured, values = self._step(*arguments)
-            sums = [total + value for total, value in zip(sums, values, strict=True)] if step else values
-        terms = {"data": self.data_term(state, batch.target.to(self.dtype), gamma)}
-        terms |= {name: total / steps for name, total in zip(along, sums, strict=True)}
+        before, sums = self._measure(state) if along else (), dict.fromkeys(along, 0.0)
+        for end in self._rollout(state, dt, batch, steps, every_step=bool(along)):
+            if along:
+                before, values = self._remembering(self._penalties, end, dt, along, *before)
+                sums = {name: sums[name] + value for name, value in zip(along, values, strict=True)}
+        terms = {"data": self.data_term(end, batch.target.to(self.dtype), gamma)}
+        terms |= {name: torch.as_tensor(total / steps) for name, total in sums.items()}
         if "reg" in penalties:
             terms["reg"] = losses.loss_reg(self.network.parameters())
         return terms
 
-    def _step(
-        self,
-        state: Tensor,
-        dt: Tensor,
-        windows: list[Window],
-        step: int,
-        span: int,
-        penalties: list[str],
-        *before: Tensor,
-    ) -> tuple[Tensor, tuple[Tensor, ...], list[Tensor]]:
-        integrator = self.part.settings.integrator
+    def _rollout(self, state: Tensor, dt: Tensor, batch: Batch, steps: int, every_step: bool) -> Iterator[Tensor]:
+        """The states along the way; the kernels give only the last unless `every_step`."""
         if self.fused:
-            state = self.fused(state, dt, span, integrator)
-        elif self.simulator.conditions.varies_in_time:  # each window is at a time of its own
-            clocks = [(self.part.file.dt[w.trajectory], self._time(w, w.frame + w.warmup, step)) for w in windows]
-            state = torch.stack([self.simulator.step(one, *clock, integrator) for one, clock in zip(state, clocks)])
-        else:
-            state = self.simulator.step(state, dt, integrator=integrator)
-        if not penalties:
-            return state, (), []
+            yield from self.fused(state, dt, steps, self.integrator, 1 if every_step else steps)
+            return
+        held: list[Tensor | None] = []
+        for step in range(steps):
+            state, held = self._remembering(self._step, state, dt, batch, step, *held)
+            yield state
+
+    def _remembering(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        if self.recipe.trainer.recompute:
+            return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+        return function(*arguments)
+
+    def _step(
+        self, state: Tensor, dt: Tensor, batch: Batch, step: int, *earlier: Tensor | None
+    ) -> tuple[Tensor, list[Tensor | None]]:
+        simulator, integrator, held = self.simulator, self.integrator, list(earlier)
+        runs: list[tuple[Tensor, Any, float]] = [(state, dt, 0.0)]
+        if apart := simulator.conditions.varies_in_time:  # each window is at a time of its own
+            lengths = [self._dt(window, batch.stride) for window in batch.windows]
+            runs = [
+                (one, length, ((window.frame + window.warmup) * batch.stride + step) * length)
+                for one, length, window in zip(state, lengths, batch.windows, strict=True)
+            ]
+        if step % self.scheme.refresh == 0:
+            held = [simulator.evaluate(one, time, *step_lengths(integrator, length)) for one, length, time in runs]
+        ends = [simulator.step_holding(outputs, *run, integrator) for outputs, run in zip(held, runs, strict=True)]
+        return torch.stack(ends) if apart else ends[0], held
+
+    def _penalties(
+        self, state: Tensor, dt: Tensor, penalties: list[str], *before: Tensor
+    ) -> tuple[tuple[Tensor, ...], list[Tensor]]:
         (slopes, flux, eta), after = before, self._measure(state)
         values = [losses.loss_tvd(slopes, after[0])] if "tvd" in penalties else []
         if "entropy" in penalties:
             values.append(losses.loss_entropy(after[2] - eta, flux, after[1], self.simulator.geometry.area, dt[:, 0]))
-        return state, after, values
+        return after, values
 
     def _measure(self, state: Tensor) -> tuple[Tensor, ...]:
         """The gradients of the primitives, those of the entropy's flux, and the entropy."""
         values, eta = losses.with_entropy(state, self.part.case.gamma)
         return *self.simulator.gradient(values).split([4, 2], dim=1), eta
 
-    def _time(self, window: Window, frame: int, step: int) -> float:
-        return (frame * self.part.settings.stride + step) * self.part.file.dt[window.trajectory]
+    def _dt(self, window: Window, stride: int) -> float:
+        """`Batch.dt`, without asking the device for it."""
+        return self.part.file.dt[window.trajectory] * (self.part.settings.stride / stride)
 
     @torch.no_grad()
-    def _warm_up(self, state: Tensor, window: Window) -> Tensor:
-        settings, dt = self.part.settings, self.part.file.dt[window.trajectory]
-        steps = window.warmup * settings.stride
-        if self.fused:
-            return self.fused(state[None], torch.tensor([dt], dtype=torch.float64), steps, settings.integrator)[0]
+    def _warm_up(self, state: Tensor, window: Window, stride: int) -> Tensor:
+        dt, first, steps = self._dt(window, stride), window.frame * stride, window.warmup * stride
         if state.device.type != "cpu" or not steps:
-            for step in range(steps):
-                state = self.simulator.step(state, dt, self._time(window, window.frame, step), settings.integrator)
-            return state
-        run = start_run(self.part.case, self.scheme, self.network, settings.integrator, dt, state)
-        run.restore(replace(run.progress(), time=self._time(window, window.frame, 0)))
+            return self.simulator.step(state, dt, first * dt, self.integrator, steps)
+        if self.fused:
+            return self.fused(state[None], torch.tensor([dt], dtype=torch.float64), steps, self.integrator)[0, 0]
+        run = start_run(self.part.case, self.scheme, self.network, self.integrator, dt, state)
+        run.restore(replace(run.progress(), time=first * dt))
         try:
-            run.advance(until=self._time(window, window.frame, steps), exactly=True)
+            run.advance(until=(first + steps) * dt, exactly=True)
         except BreakdownError:
             return torch.full_like(state, torch.nan)  # the update is then skipped and counted
         return run.conserved.to(state)

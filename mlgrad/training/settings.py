@@ -7,6 +7,7 @@ from typing import Any
 
 from mlgrad.data.settings import Batching
 from mlgrad.errors import InputError, require_choice, require_count, require_number
+from mlgrad.solver.settings import Time, with_stepping
 
 PENALTIES = ("tvd", "entropy", "reg")
 
@@ -38,7 +39,7 @@ class Optimizer:
     clip: float | None = 1.0  # the largest gradient norm
 
     def __post_init__(self) -> None:
-        require_choice("optimizer.name", self.name, ("adam", "lion"))
+        require_choice("optimizer.name", self.name, ("adam", "lion", "soap"))
         require_choice("optimizer.schedule", self.schedule, ("one_cycle", "exponential"))
         require_number("optimizer.lr", self.lr, above=0)
         require_number("optimizer.decay", self.decay, above=0)
@@ -89,16 +90,24 @@ class Recipe:
     seed: int = 0  # of the order of the windows
     precision: int = 32
     engine: str = "auto"  # of the rollouts and their gradients; data and validation take the fastest
+    # {"integrator": ..., "cfl": ...}: the step to train, validate and later run with. None: each part's own.
+    stepping: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         require_count("seed", self.seed, least=-(2**63))
         require_choice("engine", self.engine, ("auto", "torch", "numba"))
         require_choice("precision", self.precision, (32, 64))
+        if self.stepping is not None:
+            with_stepping(Time(cfl=1, end=1), self.stepping)
         if self.batch.order == "early" and self.trainer.max_steps is None:
             raise InputError("batch.order=early draws random windows without end; set trainer.max_steps")
         ranks = self.trainer.devices * self.trainer.num_nodes
         if self.batch.size % ranks:
             raise InputError(f"batch.size={self.batch.size} is shared by {ranks} devices; make it a multiple of that")
+
+    @property
+    def cfl(self) -> float | None:
+        return None if self.stepping is None else self.stepping["cfl"]
 
     def length(self, full_epoch: int) -> tuple[int, int]:
         """Updates in all and in each epoch, given how many a pass over every window takes."""

@@ -16,12 +16,17 @@ BROKEN_DOWN = -1000.0  # the gain given to a run that does not reach its end
 
 
 def validation_gains(
-    parts: Sequence[StoredPart], scheme: Scheme, network: nn.Module | None, threads: int, share: slice = slice(None)
+    parts: Sequence[StoredPart],
+    scheme: Scheme,
+    network: nn.Module | None,
+    threads: int,
+    share: slice = slice(None),
+    stepping: object = None,
 ) -> list[tuple[str, float]]:
     """The part's name and the gain, for each validation trajectory in `share` of them all."""
     jobs = [(part, index) for part in parts for index in range(len(part.file.validation_dt))][share]
     with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(lambda job: (job[0].name, _gain(job[0], job[1], scheme, network)), jobs))
+        return list(pool.map(lambda job: (job[0].name, _gain(job[0], job[1], scheme, network, stepping)), jobs))
 
 
 def summarise(gains: Sequence[tuple[str, float]]) -> dict[str, float]:
@@ -32,12 +37,12 @@ def summarise(gains: Sequence[tuple[str, float]]) -> dict[str, float]:
     return summary
 
 
-def _gain(part: StoredPart, index: int, scheme: Scheme, network: nn.Module | None) -> float:
+def _gain(part: StoredPart, index: int, scheme: Scheme, network: nn.Module | None, stepping: object) -> float:
     """In percent, as a mean over the stored frames after the first."""
     steps, reference, classical = part.file.validation(index)
     dt = part.file.validation_dt[index]
     try:
-        run = start_run(part.case, scheme, network, part.settings.integrator, dt, reference[0])
+        run = start_run(part.case, scheme, network, part.settings.integrator, dt, reference[0], stepping)
         errors = l1_errors(run, dt, steps, reference)
     except BreakdownError:
         return BROKEN_DOWN

@@ -1,10 +1,10 @@
 import pytest
 from omegaconf import OmegaConf
 
-from mlgrad.cli.settings import build, resolve_scheme, resolve_time
+from mlgrad.cli.settings import build, resolve_scheme, resolve_stepping, resolve_time
 from mlgrad.errors import InputError
 from mlgrad.models.constant import ConstantAlpha
-from mlgrad.models.weights import save_weights
+from mlgrad.models.weights import Weights, save_weights
 from mlgrad.physics.fluxes import flux_hllc
 from mlgrad.solver.settings import Scheme, Time
 
@@ -26,6 +26,23 @@ STEADY = Time(cfl=0.5, steps=900, steady=True)
 )
 def test_time_keys_displace_their_alternatives(default, given, expected):
     assert resolve_time(OmegaConf.create(given), default) == expected
+
+
+@pytest.mark.parametrize(
+    ("default", "given", "expected"),
+    [
+        (UNSTEADY, {}, Time("hancock", cfl=2, end=0.2)),
+        (UNSTEADY, {"cfl": 1, "steps": 3}, Time("hancock", cfl=1, steps=3)),
+        (UNSTEADY, {"co": 0.1}, Time("hancock", co=0.1, end=0.2)),
+        (UNSTEADY, {"integrator": "hancock"}, Time("hancock", cfl=2, end=0.2)),
+        (UNSTEADY, {"integrator": "ssprk2"}, Time("ssprk2", co=0.01, end=0.2)),
+        (UNSTEADY, {"steady": True, "steps": 5}, Time(cfl=0.8, steps=5, steady=True)),
+        (STEADY, {}, STEADY),
+    ],
+)
+def test_weights_bring_their_step_unless_a_key_or_a_steady_run_says_otherwise(default, given, expected):
+    weights = Weights(ConstantAlpha(), Scheme(), {"stepping": {"integrator": "hancock", "cfl": 2}})
+    assert resolve_stepping(OmegaConf.create(given), default, weights) == expected
 
 
 def test_both_kinds_of_step_at_once_are_refused():

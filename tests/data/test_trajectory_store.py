@@ -14,12 +14,13 @@ from mlgrad.cases.case import Case, uniform
 from mlgrad.data.generate import generate
 from mlgrad.data.settings import Batching, DataSet, Part, Reference
 from mlgrad.data.store import TrajectoryFile
-from mlgrad.data.trajectories import time_step
+from mlgrad.data.trajectories import initial_states, time_step
 from mlgrad.data.windows import Batches
 from mlgrad.errors import InputError
 from mlgrad.mesh.generate import MeshSpec, rectangle_mesh
 from mlgrad.mesh.refine import split
-from mlgrad.solver.settings import Boundary, Scheme
+from mlgrad.simulation import simulate
+from mlgrad.solver.settings import Boundary, Scheme, Time
 from mlgrad.solver.simulator import Simulator
 
 PART = Part({"mild": 1, "shards": 1}, {"sine": 1}, MeshSpec(cells=120), amplitude=2, co=0.03, steps=12, stride=2)
@@ -51,6 +52,23 @@ def test_cfl_sets_the_step_by_the_wave_speed():
     geometry = Simulator(part.case.mesh).geometry
     assert slow == pytest.approx(float((geometry.area / geometry.length.sum(0)).min()), rel=1e-5)
     assert fast == pytest.approx(slow / 4, rel=1e-5)
+
+
+def test_a_pilot_run_sets_the_step_that_the_solver_itself_would_take():
+    case = stored().case
+    moving = torch.tensor([[1.4], [4.2], [0], [8.8]]).expand(4, case.mesh.cells)
+    own = simulate(case, time=Time(cfl=0.5, steps=1), initial=moving).time
+    assert time_step(replace(PART, co=None, cfl=0.5, pilot=True), case, moving) == pytest.approx(own, rel=1e-4)
+
+
+def test_a_fine_start_and_more_substeps_give_that_run():
+    part = stored(reference=Reference(substeps=3, fine_start=True))
+    fine = replace(part.case, mesh=split(part.case.mesh))
+    start = initial_states("a", PART, fine, "train", 0)[1]
+    assert start.view(4, -1, 4).std(2).max() > 0.01, "some jump must cut through a coarse cell"
+    for frame, steps in ((0, 0), (1, 2 * 3)):
+        state = Simulator(fine.mesh).step(start, part.file.dt[1] / 3, steps=steps)
+        np.testing.assert_allclose(part.file.frame(1, frame), state.view(4, -1, 4).mean(2), atol=2e-5)
 
 
 def test_a_file_is_reused_only_for_the_same_data():

@@ -2,7 +2,7 @@ import itertools
 
 import pytest
 import torch
-from flows import NETWORKS, random_network, rough_case, square
+from flows import NETWORKS, random_network, rough_case, square, walls
 
 from mlgrad.kernels import cpu
 from mlgrad.simulation import simulate
@@ -18,10 +18,22 @@ def assert_engines_agree(case, scheme, network, precision=64, tolerance=1e-11):
         assert getattr(fused, figure) == pytest.approx(getattr(eager, figure), abs=tolerance)
 
 
-@pytest.mark.parametrize(("limiter", "name"), list(itertools.product(LIMITERS, NETWORKS)))
+# A limiter and a network meet only through the increments, so each is tried once beside the other's usual choice.
+PAIRS = dict.fromkeys([*((each, "none") for each in LIMITERS), *(("barth_jespersen", each) for each in NETWORKS)])
+
+
+@pytest.mark.parametrize(("limiter", "name"), [*PAIRS, ("venkatakrishnan", "equivariant"), ("mlp", "equivariant")])
 def test_every_scheme_and_network_equals_pytorch(limiter, name):
     for gradient, flux in itertools.product(GRADIENTS, FLUXES):
-        assert_engines_agree(rough_case(square()), Scheme(gradient, limiter, flux, k=0.5), random_network(name))
+        scheme = Scheme(gradient, limiter, flux, k=0.5, steepening=1.1, room=0.9, refresh=2)
+        assert_engines_agree(rough_case(square()), scheme, random_network(name))
+
+
+@pytest.mark.parametrize(("limiter", "name"), [("mlp", "none"), ("barth_jespersen", "tuner")])
+def test_hancocks_step_equals_pytorch(limiter, name):
+    mesh = square(periodic=False)
+    case = rough_case(mesh, walls(mesh), time=Time("hancock", cfl=1.0, steps=5))
+    assert_engines_agree(case, Scheme(limiter=limiter, flux="hllc", refresh=3), random_network(name))
 
 
 @pytest.mark.parametrize("name", ["none", "equivariant"])

@@ -10,7 +10,7 @@ from flows import random_network, rough_case, square, walls
 from mlgrad.errors import BreakdownError
 from mlgrad.kernels import selection
 from mlgrad.simulation import Simulation, simulate
-from mlgrad.solver import marching
+from mlgrad.solver import chunks as chunk_marching
 from mlgrad.solver.settings import BOUNDARY_KINDS, Boundary, Scheme, Time
 
 SIMULATED = os.environ.get("NUMBA_ENABLE_CUDASIM") == "1"
@@ -57,9 +57,9 @@ def chunks(monkeypatch):
 
     seen, take = [], CudaEngine.chunk
 
-    def chunk(self, first, steps, *rest):
-        taken = take(self, first, steps, *rest)
-        seen.append((steps, taken.sound_steps))
+    def chunk(self, first, refreshes, *rest):
+        taken = take(self, first, refreshes, *rest)
+        seen.append((len(refreshes), taken.sound_steps))
         return taken
 
     monkeypatch.setattr(CudaEngine, "chunk", chunk)
@@ -72,6 +72,8 @@ def chunks(monkeypatch):
         (Scheme("gg", "venkatakrishnan", "hllc", 0.5), "equivariant", Time(cfl=0.4, steps=3)),
         (Scheme(limiter="barth_jespersen"), "deeponet", Time("ssprk2", co=0.03, steps=3)),
         (Scheme(limiter="none"), "constant", Time("ssprk3", cfl=0.5, steps=3, steady=True)),
+        (Scheme(limiter="mlp", steepening=1.1, room=1.5), "none", Time("hancock", cfl=1.0, steps=3)),
+        (Scheme(limiter="barth_jespersen", flux="hllc", refresh=2), "tuner", Time("hancock", cfl=1.0, steps=4)),
     ],
 )
 def test_schemes_networks_and_steps_equal_the_cpu(scheme, network, time):
@@ -112,7 +114,7 @@ def test_a_breakdown_keeps_the_last_good_state():
 def test_a_chunk_that_overshoots_changes_no_bit(monkeypatch, chunks):
     end = 0.95 * simulate(walled(Time(cfl=0.4, steps=6)), engine="numba", precision=64).time
     case = walled(Time(cfl=0.4, end=end))
-    monkeypatch.setattr(marching, "CHUNK_REACH", 10)
+    monkeypatch.setattr(chunk_marching, "CHUNK_REACH", 10)
     run, careful = simulate(case, engine="cuda"), step_by_step(case)
     assert [steps for steps, _ in chunks[:3]] == [2, 4, 2] and run.time == end
     assert_identical(run, careful)
@@ -124,6 +126,14 @@ def test_a_chunk_that_overshoots_changes_no_bit(monkeypatch, chunks):
     assert 3 < paused.step == cpu.step < 6
     paused.advance()
     assert_identical(paused, careful)
+
+
+def test_a_chunk_that_is_taken_again_starts_with_the_outputs_that_the_network_then_held(monkeypatch, chunks):
+    scheme, network = Scheme(refresh=2), random_network("equivariant")
+    end = 0.95 * simulate(walled(Time(cfl=0.4, steps=6)), scheme, network, engine="numba", precision=64).time
+    monkeypatch.setattr(chunk_marching, "CHUNK_REACH", 10)
+    assert_equals_cpu(walled(Time(cfl=0.4, end=end)), scheme, network)
+    assert [steps for steps, _ in chunks[:3]] == [2, 4, 2]
 
 
 def test_a_steady_run_stops_inside_a_chunk(chunks):

@@ -17,6 +17,8 @@ SCHEMES = [
     (torch.float32, "venkatakrishnan", "rusanov", "equivariant"),
     (torch.float32, "barth_jespersen", "hllc", "deeponet"),
     (torch.float32, "none", "rusanov", "constant"),
+    (torch.float32, "barth_jespersen", "hllc", "tuner"),
+    (torch.float32, "mlp", "hllc", "none"),
     (torch.float64, "venkatakrishnan", "hllc", "none"),
 ]
 COMPILED = {}
@@ -41,9 +43,10 @@ def test_kernels_compile_in_their_own_precision(monkeypatch, dtype, limiter, flu
     engine = engine_module.CudaEngine(simulator)
     state = engine.load(rough_state(mesh))
     engine.wave_rates(state, 0.0)
-    engine.stage(state, state, 1.0, 0.0, 0.0, 0.0, None, None)
+    engine.refresh(state, 0.0, 0.0, 0.0)
+    engine.stage(state, state, 1.0, 0.0, 0.0, network in ("tuner", "none"), None, None)
 
-    assert len(launches) == 3
+    assert len(launches) == 3 + (model is not None) + (limiter == "mlp")
     for kernel, arguments in launches:
         types = tuple(kernel.typeof_pyval(x.array if isinstance(x, Buffer) else x) for x in arguments)
         if (kernel, types) not in COMPILED:

@@ -36,7 +36,7 @@ def turned_state(state, angle):
     return torch.stack([state[0], *turned(state[1], state[2], angle), state[3]])
 
 
-@pytest.mark.parametrize(("name", "count"), [("deeponet", 1332), ("equivariant", 228)])
+@pytest.mark.parametrize(("name", "count"), [("deeponet", 1332), ("equivariant", 228), ("tuner", 423)])
 def test_parameter_counts(name, count):
     assert sum(parameter.numel() for parameter in NETWORKS[name]().parameters()) == count
 
@@ -64,12 +64,32 @@ def test_rotation_order_and_units_leave_the_equivariant_network_unchanged(seed):
     )
 
 
-def test_a_whole_learned_step_turns_with_the_mesh():
+@pytest.mark.parametrize("name", ["equivariant", "tuner"])
+def test_a_whole_learned_step_turns_with_the_mesh(name):
     """With no limiter: the limiters act on x and y velocities, so they do not turn."""
-    mesh, network, state = square(), random_network("equivariant"), to_conserved(rough_primitives(square().cells))
+    mesh, network, state = square(), random_network(name), to_conserved(rough_primitives(square().cells))
     rotated = dataclasses.replace(mesh, points=np.stack(turned(*mesh.points.T, 0.7), 1))
     plain, turning = (Simulator(m, Scheme(limiter="none"), network, dtype=torch.float64) for m in (mesh, rotated))
-    torch.testing.assert_close(turning.step(turned_state(state, 0.7), 1e-3), turned_state(plain.step(state, 1e-3), 0.7))
+    end = plain.step(state, 1e-3, integrator="hancock")
+    torch.testing.assert_close(
+        turning.step(turned_state(state, 0.7), 1e-3, integrator="hancock"), turned_state(end, 0.7)
+    )
+
+
+def test_the_tuners_step_ignores_which_corner_comes_first_and_keeps_a_uniform_flow():
+    mesh, network, state = square(), random_network("tuner"), to_conserved(rough_primitives(square().cells))
+    twin = (np.roll(mesh.twin, 1, 0) + mesh.cells) % (3 * mesh.cells)
+    renumbered = dataclasses.replace(mesh, triangles=np.roll(mesh.triangles, 1, 1), twin=twin)
+
+    def step(mesh, state):
+        simulator = Simulator(mesh, Scheme(limiter="barth_jespersen"), network, dtype=torch.float64)
+        return simulator.step(state, 1e-3, integrator="hancock")
+
+    torch.testing.assert_close(step(renumbered, state), step(mesh, state))
+    uniform = state[:, :1].repeat(1, mesh.cells)
+    torch.testing.assert_close(step(mesh, uniform), uniform, atol=1e-13, rtol=0)
+    with pytest.raises(InputError, match="sets bounds of its own"):
+        Simulator(mesh, Scheme(limiter="mlp"), network)
 
 
 @pytest.mark.parametrize("name", ["constant", "equivariant", "deeponet"])

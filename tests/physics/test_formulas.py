@@ -95,8 +95,9 @@ def test_limiters_by_hand():
     assert float(limiter_barth_jespersen(increments, below, above, none)) == pytest.approx(1 / 2)
     assert float(limiter_venkatakrishnan(increments, below, above, none)) == pytest.approx(5 / 11)
     assert float(limiter_venkatakrishnan(increments, below, above, some)) == pytest.approx(10 / 16)
-    for limiter in LIMITERS.values():
-        assert float(limiter(tensors([0, 0, 0]), none, none, none)) == 1
+    for name, limiter in LIMITERS.items():
+        room = (none,) * 3 if name == "mlp" else none
+        assert float(limiter(tensors([0, 0, 0]), room, room, none)) == 1
 
 
 @pytest.mark.parametrize("limiter", [limiter_barth_jespersen, limiter_venkatakrishnan])

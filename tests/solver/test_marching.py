@@ -26,10 +26,11 @@ def exact_vortex(x, y, t):
     return torch.stack([temperature**2.5, 1 - swirl * dy, 0.5 + swirl * dx, temperature**3.5])
 
 
-def test_second_order_on_a_smooth_vortex_without_the_limiter():
+@pytest.mark.parametrize("time", [Time("ssprk2", cfl=0.5, end=0.1), Time("hancock", cfl=1.2, end=0.1)])
+def test_second_order_on_a_smooth_vortex_without_the_limiter(time):
     errors = []
     for mesh in (split(square(600)), split(square(600), 2)):
-        case = Case("vortex", mesh, lambda x, y: exact_vortex(x, y, 0), time=Time("ssprk2", cfl=0.5, end=0.1))
+        case = Case("vortex", mesh, lambda x, y: exact_vortex(x, y, 0), time=time)
         run = simulate(case, Scheme(limiter="none"), precision=64, threads=1)
         errors.append(totals(mesh, (run.primitives - exact_vortex(*torch.tensor(mesh.centroids).T, 0.1)).abs()))
     assert (errors[0] / errors[1]).log2().min() > 1.85
@@ -58,9 +59,12 @@ def test_the_guards_change_nothing_where_they_are_not_needed(engine):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("cfl", "shortened"), [(0.4, False), (5.0, True)])
-def test_wild_weights_stay_positive_and_conserve(seed, cfl, shortened):
-    case = rough_case(square(), seed=seed, spread=2.0, time=Time("ssprk2", cfl=cfl, steps=3))
-    network, scheme = random_network("equivariant", 3.0, seed), Scheme(limiter="none")
+@pytest.mark.parametrize(
+    ("name", "limiter", "integrator"), [("equivariant", "none", "ssprk2"), ("tuner", "barth_jespersen", "hancock")]
+)
+def test_wild_weights_stay_positive_and_conserve(seed, cfl, shortened, name, limiter, integrator):
+    case = rough_case(square(), seed=seed, spread=2.0, time=Time(integrator, cfl=cfl, steps=3))
+    network, scheme = random_network(name, 3.0, seed), Scheme(limiter=limiter)
     runs = [simulate(case, scheme, network, engine=engine, precision=64) for engine in ("torch", "numba")]
     for run in runs:
         assert run.fallback_cells > 0 and (run.shortened_steps > 0) == shortened
@@ -95,8 +99,9 @@ def test_a_breakdown_names_step_and_place_and_keeps_the_last_good_state(engine):
 @pytest.mark.parametrize("first", [{"end": 0.013}, {"steps": 2}])
 def test_a_restored_run_equals_an_unbroken_one(engine, first):
     case = rough_case(square(), time=Time("ssprk3", cfl=0.8, end=0.04))
-    unbroken, resumed = simulate(case, engine=engine), Simulation(case, engine=engine)
-    resumed.restore(simulate(case, time=Time("ssprk3", cfl=0.8, **first), engine=engine).progress())
+    method = Scheme(refresh=5), random_network("equivariant")  # both breaks fall between two of its evaluations
+    unbroken, resumed = simulate(case, *method, engine=engine), Simulation(case, *method, engine=engine)
+    resumed.restore(simulate(case, *method, Time("ssprk3", cfl=0.8, **first), engine=engine).progress())
     resumed.advance(until=0.03)
     resumed.advance()
     assert torch.equal(resumed.conserved, unbroken.conserved)
@@ -141,9 +146,10 @@ def test_a_residual_that_stops_falling_is_called_stalled_later_on_a_finer_mesh(c
     assert ResidualHistory(1e-5, cells, falling + falling[-1:] * patience).verdict() == "stalled"
 
 
-def test_float32_gives_the_same_flow_in_other_units():
+@pytest.mark.parametrize(("name", "integrator"), [("equivariant", "ssprk2"), ("tuner", "hancock")])
+def test_float32_gives_the_same_flow_in_other_units(name, integrator):
     mesh = square(periodic=False)
-    unit = rough_case(mesh, walls(mesh), time=Time("ssprk2", cfl=0.8, steps=10))
+    unit = rough_case(mesh, walls(mesh), time=Time(integrator, cfl=0.8, steps=10))
     speed = math.sqrt(101325 / 1.2)
     scales = torch.tensor([1.2, speed, speed, 101325])[:, None]
     air = dataclasses.replace(
@@ -151,7 +157,7 @@ def test_float32_gives_the_same_flow_in_other_units():
         mesh=dataclasses.replace(mesh, points=mesh.points * 1e-3),
         initial=lambda x, y: unit.initial(x, y) * scales,
     )
-    runs = [simulate(case, network=random_network("equivariant")) for case in (unit, air)]
+    runs = [simulate(case, network=random_network(name)) for case in (unit, air)]
     torch.testing.assert_close(runs[1].primitives / scales, runs[0].primitives, atol=2e-5, rtol=0)
     assert runs[1].time == pytest.approx(runs[0].time * 1e-3 / speed, rel=1e-5)
 
@@ -188,6 +194,7 @@ def test_a_users_flux_runs_on_torch_and_is_refused_by_numba():
         ({"co": 0.1, "steps": 1.5}, "time.steps must be a whole number"),
         ({"co": 0.1}, "would never stop"),
         ({"co": 0.1, "steady": True}, "needs time.cfl"),
+        ({"integrator": "hancock", "cfl": 1, "steady": True}, "use ssprk2"),
         ({"integrator": "rk4", "co": 0.1, "steps": 1}, "time.integrator=rk4"),
     ],
 )

@@ -27,6 +27,10 @@ class GivenAlpha(torch.nn.Module):
         return self.alpha
 
 
+def face_states(simulator, state):
+    return simulator.reconstruct(state, simulator.conditions.at(0), simulator.evaluate(state, 0.0))[0]
+
+
 def noise(*shape, seed=0):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
 
@@ -39,7 +43,7 @@ def test_least_squares_is_exact_on_linear_fields(style):
     field = 3 + slopes @ torch.tensor(mesh.centroids).T
     assert (simulator.gradient(field) - slopes[..., None])[..., inner].abs().max() < 1e-11
     midpoints = torch.tensor(mesh.face_midpoints(np.arange(3 * mesh.cells)))
-    faces, _ = simulator.reconstruct(to_conserved(field), simulator.conditions.at(0))
+    faces = face_states(simulator, to_conserved(field))
     assert (faces - (3 + slopes @ midpoints.T).view(4, 3, -1))[..., inner].abs().max() < 1e-12
 
 
@@ -48,7 +52,7 @@ def test_learned_gradients_equal_their_definitions_cell_by_cell(gradient):
     mesh = square(periodic=False)
     alpha, field = 0.3 * noise(4, 3, mesh.cells), rough_primitives(mesh.cells, spread=0.01)
     simulator = simulator64(mesh, Scheme(gradient, "none"), GivenAlpha(alpha), walls(mesh))
-    faces, _ = simulator.reconstruct(to_conserved(field), simulator.conditions.at(0))
+    faces = face_states(simulator, to_conserved(field))
     for cell in simulator.geometry.interior.nonzero()[:20, 0].tolist():
         slots, neighbours = cell + mesh.cells * np.arange(3), mesh.twin[:, cell] % mesh.cells
         own, others, a = field[:, [cell]].numpy(), field[:, neighbours].numpy(), alpha[..., cell].numpy()
@@ -63,7 +67,7 @@ def test_learned_gradients_equal_their_definitions_cell_by_cell(gradient):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES, ids=str)
-@pytest.mark.parametrize("integrator", ["euler", "ssprk3"])
+@pytest.mark.parametrize("integrator", ["euler", "ssprk3", "hancock"])
 def test_any_alpha_conserves(scheme, integrator):
     mesh = square()
     start = rough_state(mesh)
@@ -81,13 +85,48 @@ def test_an_untrained_network_is_the_classical_scheme(scheme, name):
     assert torch.equal(learned, simulator64(mesh, scheme).step(rough_state(mesh), 1e-3))
 
 
+@pytest.mark.parametrize("periodic", [False, True])
+def test_mlp_limits_each_corner_to_the_cells_that_meet_there_and_no_further(periodic):
+    mesh = square(periodic=periodic)
+    field = rough_primitives(mesh.cells, spread=0.05)
+    limited, free = (
+        face_states(simulator64(mesh, Scheme(limiter=name), None, walls(mesh)), to_conserved(field))
+        for name in ("mlp", "none")
+    )
+    places = mesh.points[mesh.triangles].round(9) % (1 if periodic else 2)  # [N, 3, 2]; images coincide
+    meets = torch.tensor((places[:, :, None, None] == places).all(-1).any(-1)).transpose(0, 1)  # [3, N, N]
+    low, high = (field[:, None, None].where(meets, math.nan).nan_to_num(far) for far in (9, -9))
+    corners = limited + limited.roll(1, 1) - limited.roll(-1, 1)  # of a linear function, from its midpoints
+    margin = torch.minimum(corners - low.amin(-1), high.amax(-1) - corners).amin(1)
+    is_limited = (limited - free).abs().amax(1) > 1e-12
+    assert margin.min() > -1e-12 and margin[is_limited].max() < 1e-12 and 0.1 < is_limited.double().mean() < 0.9
+
+
+def test_steepening_and_room_scale_the_slope_and_the_bounds():
+    mesh, field = square(), rough_primitives(square().cells, spread=0.05)
+
+    def increments(**keys):
+        return face_states(simulator64(mesh, Scheme(**keys)), to_conserved(field)) - field[:, None]
+
+    torch.testing.assert_close(increments(limiter="none", steepening=1.5, room=0.3), 1.5 * increments(limiter="none"))
+    both = increments(limiter="barth_jespersen", steepening=0.7, room=0.7)
+    torch.testing.assert_close(both, 0.7 * increments(limiter="barth_jespersen"))
+
+
+def test_the_network_runs_once_in_refresh_steps_whatever_the_stages():
+    network, calls = random_network("equivariant"), []
+    network.register_forward_hook(lambda *_: calls.append(1))
+    simulator64(square(), Scheme(refresh=3), network).step(rough_state(square()), 1e-3, integrator="ssprk3", steps=7)
+    assert len(calls) == 3
+
+
 def test_alpha_is_zero_beside_a_boundary_only():
     mesh = square(periodic=False)
     network, state = random_network("equivariant"), rough_state(mesh)
     learned, classical = (simulator64(mesh, Scheme(limiter="none"), n, walls(mesh)) for n in (network, None))
     touches = np.isin(np.arange(mesh.cells), np.concatenate(list(mesh.boundaries.values())) % mesh.cells)
     assert ((learned.alpha(state) == 0).all(0).all(0).numpy() == touches).all()
-    faces = [simulator.reconstruct(state, simulator.conditions.at(0))[0] for simulator in (learned, classical)]
+    faces = [face_states(simulator, state) for simulator in (learned, classical)]
     assert torch.equal(faces[0][..., touches], faces[1][..., touches])
 
 
@@ -180,11 +219,14 @@ def test_integrators_have_their_order_with_a_boundary_that_varies_in_time(integr
     assert math.log2((coarse - middle).norm() / (middle - fine).norm()) == pytest.approx(order, abs=0.25)
 
 
-def test_the_step_runs_with_no_data_and_so_never_waits_for_a_device():
-    mesh, network = square(periodic=False), random_network("equivariant").float().to("meta")
-    simulator = Simulator(mesh, Scheme(flux="hllc"), network, walls(mesh), device="meta")
+@pytest.mark.parametrize(
+    ("name", "limiter", "integrator"), [("equivariant", "mlp", "ssprk2"), ("tuner", "barth_jespersen", "hancock")]
+)
+def test_the_step_runs_with_no_data_and_so_never_waits_for_a_device(name, limiter, integrator):
+    mesh, network = square(periodic=False), random_network(name).float().to("meta")
+    simulator = Simulator(mesh, Scheme(limiter=limiter, flux="hllc"), network, walls(mesh), device="meta")
     state = torch.empty(2, 4, mesh.cells, device="meta", requires_grad=True)
-    simulator.step(state, torch.empty(2, 1, 1, device="meta"), integrator="ssprk2").sum().backward()
+    simulator.step(state, torch.empty(2, 1, 1, device="meta"), integrator=integrator).sum().backward()
     assert network.hidden.weight.grad.is_meta and state.grad.shape == state.shape
 
 

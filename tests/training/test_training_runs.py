@@ -95,6 +95,7 @@ def test_automatic_weights_give_the_share(cli):
 
 def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(cli, tmp_path):
     recipe = (*SMOKE, "trainer.max_epochs=8", "batch.warmup=2", "batch.rollout=1", "loss.tvd=auto")
+    recipe += ("optimizer=soap",)
     killed = tmp_path / "killed"
     with subprocess.Popen([sys.executable, "-m", "mlgrad", *recipe, f"hydra.run.dir={killed}"]) as process:
         while process.poll() is None and not (

@@ -40,17 +40,18 @@ def bench_case(cells: int) -> Case:
 
 
 def _forward(case: Case, engine: str, method: Method, threads: int, precision: int) -> Job:
+    """Its unit is a whole cycle of steps, since only the first of those evaluates the network."""
+    cycle = method.scheme.refresh
     if engine not in ("eager", "torch"):
         options: dict[str, Any] = {"engine": engine, "precision": precision, "threads": threads}
-        return Simulation(case, method.scheme, method.network, TIME, **options).advance
+        simulation = Simulation(case, method.scheme, method.network, TIME, **options)
+        return lambda cycles: simulation.advance(cycles * cycle)
     simulator = _simulator(case, method, engine, precision)
     start, dt = case.initial_conserved().to(DTYPES[precision]), simulator.constant_step(0.01)
 
-    def job(steps: int) -> None:
-        state = start
+    def job(cycles: int) -> None:
         with torch.no_grad(), torch_threads(threads):
-            for _ in range(steps):
-                state = simulator.step(state, dt)
+            simulator.step(start, dt, steps=cycles * cycle)
 
     return job
 
@@ -83,7 +84,8 @@ def forward_rows(
     count = case.mesh.cells
     return [
         {"study": "step", "engine": key[0], "network": key[1].name, "cells": count, "threads": key[2]}
-        | {"ns_per_cell_step": 1e9 * seconds[key] / count, "bytes_per_cell": _per_cell(memory[key], idle, count)}
+        | {"ns_per_cell_step": 1e9 * seconds[key] / (count * key[1].scheme.refresh)}
+        | {"bytes_per_cell": _per_cell(memory[key], idle, count)}
         for key in keys
     ]
 
@@ -101,11 +103,7 @@ def _backward(case: Case, engine: str, method: Method, precision: int) -> Job | 
     fused = FusedRollout(simulator) if engine == "numba" else None
 
     def rollout(state: Tensor) -> Tensor:
-        if fused:
-            return fused(state, dt, TRAINING_STEPS)
-        for _ in range(TRAINING_STEPS):
-            state = simulator.step(state, dt)
-        return state
+        return fused(state, dt, TRAINING_STEPS)[0] if fused else simulator.step(state, dt, steps=TRAINING_STEPS)
 
     def job(count: int) -> None:
         with torch_threads(1):

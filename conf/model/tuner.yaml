@@ -1,0 +1,2 @@
+_target_: mlgrad.models.tuner.Tuner
+width: 8

@@ -1,0 +1,15 @@
+# For `mlgrad converge`: error against run time, beside the best schemes with no network. Each mesh is the finest.
+defaults: [rivals, _self_]
+
+rows:
+  lax_liu:
+    case: {_target_: mlgrad.cases.riemann.riemann, boundary: periodic}
+    numbers: [1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19]
+    mesh: {cells: 20000}
+    time: {end: 0.2}
+  forward_step:
+    case: {_target_: mlgrad.cases.shocks.forward_step}
+    mesh: {cells: 13089}
+  double_mach:
+    case: {_target_: mlgrad.cases.shocks.double_mach}
+    mesh: {cells: 20000}

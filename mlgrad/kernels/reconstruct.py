@@ -1,0 +1,224 @@
+"""The first half of a stage at one place: the states at a cell's faces.
+
+A kernel is compiled for one choice from each family here: `bounds_*`, `increments_*` and `predict_*`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from mlgrad.kernels.access import WIDTH, Array, At, all_lanes, gather_row, load, load_row, store_row
+from mlgrad.kernels.cells import Sides, as_primitive, decoded, load_three, minus, stencil_at
+from mlgrad.kernels.tables import IS_CELL, THRESHOLD
+from mlgrad.physics.gas import Primitive, admissible, choose
+from mlgrad.physics.limiters import Limiter
+from mlgrad.physics.pointwise import Triple, Value, Vector, formula, like, maximum, minimum, where
+from mlgrad.physics.reconstruction import (
+    Limits,
+    Triples,
+    correct_in_frame,
+    correct_in_xy,
+    dialled_increments,
+    limited_increments,
+    neighbour_bounds,
+    predicted,
+)
+
+Part = Callable[..., Any]
+Bounds = tuple[tuple[Value, Value], ...]  # for each primitive, the room below and above
+Held = tuple[Array, Array]  # the network's outputs, and its table of features
+Slopes = tuple[Triples, Triple]  # the increments, and the `lead` of `predicted`
+
+
+@formula
+def _by_variable(sides: Sides) -> Triples:
+    a, b, c = sides
+    return (a[0], b[0], c[0]), (a[1], b[1], c[1]), (a[2], b[2], c[2]), (a[3], b[3], c[3])
+
+
+@formula
+def extremes_at(at: At, count: int, state: Array, extremes: Array, rings: Array, gamma: Value) -> None:
+    """Write the least and the largest primitives among the `count` cells at a vertex."""
+    low = high = decoded(gather_row(state, rings, at, 0, 0), gamma)
+    for place in range(1, count):
+        x = decoded(gather_row(state, rings, at, place, 0), gamma)
+        low = Primitive(minimum(low[0], x[0]), minimum(low[1], x[1]), minimum(low[2], x[2]), minimum(low[3], x[3]))
+        high = Primitive(maximum(high[0], x[0]), maximum(high[1], x[1]), maximum(high[2], x[2]), maximum(high[3], x[3]))
+    store_row(extremes, at, 0, low)
+    store_row(extremes, at, 1, high)
+
+
+@formula
+def bounds_from_neighbours(center: Primitive, true: Sides, extremes: Array, corners: Array, at: At) -> Bounds:
+    density, u, v, pressure = _by_variable(true)
+    return neighbour_bounds(density), neighbour_bounds(u), neighbour_bounds(v), neighbour_bounds(pressure)
+
+
+@formula
+def _room_at_corners(center: Primitive, extremes: Array, corners: Array, at: At, offset: int) -> Triples:
+    a = minus(as_primitive(gather_row(extremes, corners, at, 0, offset)), center)
+    b = minus(as_primitive(gather_row(extremes, corners, at, 1, offset)), center)
+    return _by_variable((a, b, minus(as_primitive(gather_row(extremes, corners, at, 2, offset)), center)))
+
+
+@formula
+def bounds_from_corners(center: Primitive, true: Sides, extremes: Array, corners: Array, at: At) -> Bounds:
+    below = _room_at_corners(center, extremes, corners, at, 0)
+    above = _room_at_corners(center, extremes, corners, at, WIDTH)
+    return (below[0], above[0]), (below[1], above[1]), (below[2], above[2]), (below[3], above[3])
+
+
+@formula
+def increments_plain(
+    center: Primitive, true: Sides, bounds: Bounds, limiter: Limiter, limits: Limits, held: Held, at: At, gamma: Value
+) -> Slopes:
+    differences, half = _by_variable(true), like(center.density, 0.5)
+    increments = (
+        limited_increments(differences[0], bounds[0], limiter, limits),
+        limited_increments(differences[1], bounds[1], limiter, limits),
+        limited_increments(differences[2], bounds[2], limiter, limits),
+        limited_increments(differences[3], bounds[3], limiter, limits),
+    )
+    return increments, (half, half, half)
+
+
+@formula
+def _alpha(held: Held, at: At, face: int) -> Primitive:
+    table = held[0]
+    return Primitive(
+        load(table, at, face), load(table, at, 3 + face), load(table, at, 6 + face), load(table, at, 9 + face)
+    )
+
+
+@formula
+def increments_in_xy(
+    center: Primitive, true: Sides, bounds: Bounds, limiter: Limiter, limits: Limits, held: Held, at: At, gamma: Value
+) -> Slopes:
+    learned = (
+        correct_in_xy(true[0], _alpha(held, at, 0)),
+        correct_in_xy(true[1], _alpha(held, at, 1)),
+        correct_in_xy(true[2], _alpha(held, at, 2)),
+    )
+    return increments_plain(center, learned, bounds, limiter, limits, held, at, gamma)
+
+
+@formula
+def axis_at(features: Array, at: At, face: int) -> Vector:
+    """The unit vector of a face's frame, with which a network's features start."""
+    return Vector(load(features, at, face), load(features, at, 3 + face))
+
+
+@formula
+def increments_in_frame(
+    center: Primitive, true: Sides, bounds: Bounds, limiter: Limiter, limits: Limits, held: Held, at: At, gamma: Value
+) -> Slopes:
+    learned = (
+        correct_in_frame(true[0], _alpha(held, at, 0), axis_at(held[1], at, 0)),
+        correct_in_frame(true[1], _alpha(held, at, 1), axis_at(held[1], at, 1)),
+        correct_in_frame(true[2], _alpha(held, at, 2), axis_at(held[1], at, 2)),
+    )
+    return increments_plain(center, learned, bounds, limiter, limits, held, at, gamma)
+
+
+@formula
+def _three_rows(table: Array, at: At, field: int) -> tuple[Triple, Triple, Triple]:
+    return load_three(table, at, field), load_three(table, at, field + 3), load_three(table, at, field + 6)
+
+
+@formula
+def increments_dialled(
+    center: Primitive, true: Sides, bounds: Bounds, limiter: Limiter, limits: Limits, held: Held, at: At, gamma: Value
+) -> Slopes:
+    dials = _three_rows(held[0], at, 0) + _three_rows(held[0], at, 9) + _three_rows(held[0], at, 18)
+    crossing = load_three(held[1], at, 6)
+    return dialled_increments(center, _by_variable(true), dials, crossing, limiter, limits, gamma), dials[8]
+
+
+@formula
+def predict_nothing(center: Primitive, slopes: Slopes, faces: Array, at: At, dt: Value, gamma: Value) -> Primitive:
+    return center
+
+
+@formula
+def predict_hancock(center: Primitive, slopes: Slopes, faces: Array, at: At, dt: Value, gamma: Value) -> Primitive:
+    a, b, c = _three_rows(faces, at, 0)
+    outward = (a[0] * a[2], b[0] * b[2], c[0] * c[2]), (a[1] * a[2], b[1] * b[2], c[1] * c[2])
+    return predicted(center, slopes[0], outward, slopes[1], dt, gamma)
+
+
+@formula
+def _at_face(base: Primitive, increments: Triples, face: int) -> Primitive:
+    density, u, v, pressure = increments
+    return Primitive(base[0] + density[face], base[1] + u[face], base[2] + v[face], base[3] + pressure[face])
+
+
+@formula
+def limited_faces(
+    center: Primitive,
+    a: Primitive,
+    b: Primitive,
+    c: Primitive,
+    limiter: Limiter,
+    bounds: Part,
+    increments: Part,
+    predict: Part,
+    slopes: Array,
+    faces: Array,
+    extremes: Array,
+    corners: Array,
+    held: Array,
+    features: Array,
+    at: At,
+    room: Value,
+    dt: Value,
+    gamma: Value,
+) -> Sides:
+    """The states at the faces to neighbours a, b and c."""
+    true = minus(a, center), minus(b, center), minus(c, center)
+    limits = (load_three(slopes, at, 0), load_three(slopes, at, 3)), load(slopes, at, THRESHOLD), room
+    within = bounds(center, true, extremes, corners, at)
+    found = increments(center, true, within, limiter, limits, (held, features), at, gamma)
+    base = predict(center, found, faces, at, dt, gamma)
+    return _at_face(base, found[0], 0), _at_face(base, found[0], 1), _at_face(base, found[0], 2)
+
+
+@formula
+def reconstruct_at(
+    at: At,
+    limiter: Limiter,
+    bounds: Part,
+    increments: Part,
+    predict: Part,
+    state: Array,
+    face_states: Array,
+    first_order: Array,
+    slopes: Array,
+    faces: Array,
+    neighbours: Array,
+    edges: Array,
+    boundary: Array,
+    extremes: Array,
+    corners: Array,
+    held: Array,
+    features: Array,
+    room: Value,
+    dt: Value,
+    gamma: Value,
+) -> Value:
+    """Write the three face states. Gives 1 where a cell fell back to first order, else 0."""
+    center, a, b, c = stencil_at(at, state, slopes, neighbours, edges, boundary, gamma)
+    a, b, c = limited_faces(
+        center, a, b, c, limiter, bounds, increments, predict,
+        slopes, faces, extremes, corners, held, features, at, room, dt, gamma,
+    )  # fmt: skip
+    store_row(face_states, at, 0, a)
+    store_row(face_states, at, 1, b)
+    store_row(face_states, at, 2, c)
+    zero = like(center.density, 0.0)
+    good = admissible(a) & admissible(b) & admissible(c)
+    if len(first_order):
+        good = good & (load(first_order, at, 0) == zero)
+    if all_lanes(good):
+        return zero
+    for face in range(3):
+        store_row(face_states, at, face, choose(good, as_primitive(load_row(face_states, at, face)), center))
+    return where(good, zero, load(slopes, at, IS_CELL))

@@ -1,0 +1,141 @@
+"""A network that sets the constants of each cell's reconstruction, for Hancock's step at a large CFL number."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mlgrad.errors import require_count
+from mlgrad.mesh.geometry import Geometry, gradient_weights
+from mlgrad.models.deeponet import CellLinear
+from mlgrad.models.equivariant import FLOW_INPUTS, cell_features, flow_inputs, shape_inputs
+from mlgrad.physics.gas import Primitive, sound_speed
+from mlgrad.physics.pointwise import Triple, Value, Vector, formula, like, sqrt
+from mlgrad.physics.reconstruction import dot, plus_scaled
+from mlgrad.solver.stencil import Stencil, stencil_shape
+
+CELL_INPUTS, SHAPE_INPUTS = 8, 13
+FACE_ROWS, CELL_ROWS = 6, 3  # of the dials
+
+
+class Outline(NamedTuple):
+    """What the network needs of the mesh."""
+
+    normal: Tensor  # [2, 3, N]
+    gradient: Tensor  # [2, 3, N], the least-squares weights times sqrt(area)
+    rate: Tensor  # [N], perimeter / (4 area), since `cell_features` multiplies by 4
+    inputs: Tensor  # [SHAPE_INPUTS, 3, N], as seen from each face and near zero on a regular mesh
+
+
+def outline(geometry: Geometry) -> Outline:
+    size = geometry.area.sqrt()
+    per_face = 6 * geometry.crossing - 3, 2 * geometry.length / size - 3.2
+    inputs = torch.stack(
+        [*(x.roll(-turn, 0) for x in per_face for turn in range(3)), 1 - geometry.interior.expand(3, -1)]
+    )
+    return Outline(
+        geometry.normal,
+        gradient_weights(geometry, "lsq") * size,
+        geometry.length.sum(0) / (4 * geometry.area),
+        torch.cat([shape_inputs(stencil_shape(geometry.to_neighbour)), inputs]),
+    )
+
+
+@formula
+def _less_sound(x: Primitive, gamma: Value) -> Primitive:
+    """Relative differences, with the part of the density's that sound would not make."""
+    pressure = x.pressure * (like(gamma, 1.0) / gamma)
+    return Primitive(x.density - pressure, x.u, x.v, pressure)
+
+
+@formula
+def _size(x: Value, y: Value) -> Value:
+    return sqrt(x * x + y * y + like(x, 1e-8))
+
+
+@formula
+def tuner_features(
+    center: Primitive, a: Primitive, b: Primitive, c: Primitive, x: Triple, y: Triple, courant: Value, gamma: Value
+) -> tuple[Primitive, Primitive, Primitive, Vector, tuple[Value, ...]]:
+    """`cell_features`, with five more inputs that tell shocks, shear layers and contacts apart. x, y: the gradient."""
+    a, b, c, wind, scalars = cell_features(center, a, b, c, courant, gamma)
+    a, b, c = _less_sound(a, gamma), _less_sound(b, gamma), _less_sound(c, gamma)
+    entropy, u, v, pressure = (a[0], b[0], c[0]), (a[1], b[1], c[1]), (a[2], b[2], c[2]), (a[3], b[3], c[3])
+    inputs = (
+        scalars[0],
+        scalars[1],
+        scalars[2] - like(gamma, 2.0),
+        _size(wind.x, wind.y),
+        dot(u, x) + dot(v, y),
+        abs(dot(v, x) - dot(u, y)),
+        _size(dot(pressure, x), dot(pressure, y)),
+        _size(dot(entropy, x), dot(entropy, y)),
+    )
+    return a, b, c, wind, inputs
+
+
+@formula
+def _dial(outputs: Triple, middle: float, reach: float) -> Triple:
+    """Each output as a value within `reach` of `middle`."""
+    a, b, c = outputs
+    one, center = like(a, 1.0), like(a, middle)
+    bounded = a / (one + abs(a)), b / (one + abs(b)), c / (one + abs(c))
+    return plus_scaled((center, center, center), like(a, reach), bounded)
+
+
+@formula
+def dials(outputs: tuple[Triple, ...], center: Primitive, strength: Value, gamma: Value) -> tuple[Triple, ...]:
+    """From the last layer to the rows of `dialled_increments`. `strength`, below 1, vanishes in uniform flow."""
+    slack = _dial(outputs[7], 0.025, 0.025)
+    return (
+        _dial(outputs[0], 1.1, 2.0),
+        _dial(outputs[1], 1.1, 2.0),
+        _dial(outputs[2], 1.1, 2.0),
+        _dial(outputs[3], 0.0, 1.0),
+        _dial(outputs[4], 0.0, 1.0),
+        _dial(outputs[5], 0.0, 1.0),
+        _dial(outputs[6], 0.85, 0.85),
+        (
+            slack[0] * strength * center.density,
+            slack[1] * strength * sound_speed(center, gamma),
+            slack[2] * strength * center.pressure,
+        ),
+        _dial(outputs[8], 0.5, 0.5),
+    )
+
+
+class Tuner(nn.Module):
+    """One hidden layer, applied once per face in that face's frame. The sum over the faces sets the cell's own dials.
+
+    As for `Equivariant`, rotation, the order of the neighbours and the units change nothing.
+    """
+
+    sets_dials = True
+
+    def __init__(self, width: int = 8) -> None:
+        super().__init__()
+        require_count("model.width", width)
+        self.width = width
+        self.hidden = CellLinear(FLOW_INPUTS + CELL_INPUTS + SHAPE_INPUTS, width)
+        self.head = CellLinear(width, FACE_ROWS + 3 * CELL_ROWS)
+        nn.init.normal_(self.hidden.weight, std=0.2)
+        nn.init.zeros_(self.head.weight)
+        nn.init.zeros_(self.head.bias)
+
+    def forward(self, stencil: Stencil, geometry: Geometry, hancock_dt: Tensor) -> Tensor:
+        """The dials [..., 9, 3, N], for a step of `hancock_dt` [..., 1 or N]."""
+        normal, (x, y), rate, shape = outline(geometry)
+        a, b, c = (Primitive(*neighbour.unbind(-2)) for neighbour in stencil.differences.unbind(-2))
+        center = Primitive(*stencil.center.unbind(-2))
+        a, b, c, wind, scalars = tuner_features(
+            center, a, b, c, x.unbind(), y.unbind(), hancock_dt * rate, stencil.gamma
+        )
+        hidden = []
+        for k, (first, second, third) in enumerate([(a, b, c), (b, c, a), (c, a, b)]):
+            flow = flow_inputs(first, second, third, wind, Vector(*normal[:, k]))
+            inputs = torch.stack([*flow, *scalars, *(each.expand_as(wind.x) for each in shape[:, k])], -2)
+            hidden.append(self.hidden(inputs).relu())
+        per_face = zip(*(self.head(each)[..., :FACE_ROWS, :].unbind(-2) for each in hidden), strict=True)
+        per_cell = self.head(hidden[0] + hidden[1] + hidden[2])[..., FACE_ROWS:, :].split(3, -2)
+        rows = dials((*per_face, *(row.unbind(-2) for row in per_cell)), center, scalars[1], stencil.gamma)
+        return torch.stack([torch.stack(row, -2) for row in rows], -3)

@@ -1,0 +1,95 @@
+"""The time loop for a device: many steps are queued, and the host looks at them afterwards."""
+
+import math
+from typing import NamedTuple, Protocol, cast
+
+from mlgrad.solver.engine import Engine, Field, Tally
+from mlgrad.solver.marching import TIME_SLACK, Marcher, ResidualHistory
+from mlgrad.solver.positivity import Outcome
+from mlgrad.solver.settings import Time
+
+MAX_CHUNK = 256
+CHUNK_REACH = 0.9  # of the time left: steps may grow, and a chunk that overshoots is taken twice
+
+
+class Chunk(NamedTuple):
+    """Steps that were taken without a look at their results."""
+
+    state: Field
+    tally: Tally
+    sound_steps: int  # how many came before the first that spoiled a cell
+    fastest: list[float]  # each step's largest wave rate, if the step adapts
+    mean_squares: list[float]  # each step's `mean_square_change`, in a steady run
+
+
+class ChunkEngine(Engine, Protocol):
+    """An engine for which a look is costly, because the host has to wait for a device."""
+
+    takes_chunks: bool
+
+    def chunk(self, first: Field, refreshes: list[bool], settings: Time, constant_step: float | None) -> Chunk:
+        """A whole step for each of `refreshes`, with no retry and no regard for the end. `first` stays intact."""
+
+
+def marcher_for(engine: Engine) -> type[Marcher]:
+    return ChunkMarcher if getattr(engine, "takes_chunks", False) else Marcher
+
+
+class ChunkMarcher(Marcher):
+    _chunk_steps, _last_dt = 1, math.ulp(0)
+
+    def _go_on(self, last_step: float, goal: float, barrier: float) -> None:
+        """Go on by one or more steps, exactly as `_take_step` would. Chunks double in length while all goes well."""
+        now = self.now
+        in_reach = CHUNK_REACH * (min(goal, barrier) - now.time) / self._last_dt
+        steps = min(self._chunk_steps, min(last_step, self._settings.steps or math.inf) - now.step, in_reach)
+        if steps < 2 or self._stale:
+            self._take_step(barrier)
+            times, whole = [now.time, self.now.time], True
+        else:
+            times = self._take_chunk(int(steps), goal, barrier)
+            whole = len(times) - 1 == int(steps)
+        self._chunk_steps = min(2 * self._chunk_steps, MAX_CHUNK) if whole else 1
+        if whole and times[-1] > times[-2]:
+            self._last_dt = times[-1] - times[-2]
+
+    def _take_chunk(self, steps: int, goal: float, barrier: float) -> list[float]:
+        """Keep as many of `steps` as pass the audit, and give their times."""
+        now, engine = self.now, cast(ChunkEngine, self.engine)
+        held = engine.held()
+
+        def rewind() -> None:
+            if held is not None:
+                engine.hold(held)
+
+        def take(count: int) -> Chunk:
+            refreshes = [(now.step + step) % self._refresh == 0 for step in range(count)]
+            return engine.chunk(now.state, refreshes, self._settings, self.constant_step)
+
+        try:
+            chunk = take(steps)
+            times, residuals = self._audit(chunk, goal, barrier)
+            if kept := len(times) - 1:
+                if kept < steps:  # only the last state is stored, so the good steps are taken again
+                    rewind()
+                    chunk = take(kept)
+                self.residuals = residuals
+                self._move(times[-1], kept, Outcome(chunk.state, *chunk.tally, False))
+            return times
+        finally:
+            if self.now is now:
+                rewind()
+
+    def _audit(self, chunk: Chunk, goal: float, barrier: float) -> tuple[list[float], ResidualHistory]:
+        """The times from now through each step that `_take_step` would have taken alike, and the residuals by then."""
+        times, residuals = [self.now.time], self.residuals.copy()
+        for step in range(chunk.sound_steps):
+            time = times[-1] + (self.constant_step or (self._settings.cfl or 0) / chunk.fastest[step])
+            if not times[-1] < time < barrier * (1 - TIME_SLACK):
+                break
+            times.append(time)
+            if self._settings.steady:
+                residuals.append(self._residual(chunk.mean_squares[step]))
+            if time >= goal or (self._settings.steady and residuals.verdict()):
+                break
+        return times, residuals
