@@ -7,7 +7,7 @@ mesh:
   seed: ${seed}  # another value generates another mesh of the same size
 
 time:  # null takes the case's value
-  integrator: null  # euler, ssprk2 or ssprk3
+  integrator: null  # euler, ssprk2, ssprk3 or hancock
   co: null  # a constant step, co * min(sqrt(area)), or
   cfl: null  # an adaptive one
   end: null

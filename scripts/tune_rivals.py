@@ -17,8 +17,9 @@ from mlgrad.studies.runner import Runner
 
 # Time goes as the cell size to the power -3, and the error on these cases as about its power 0.85.
 TIME_PER_ERROR = 3 / 0.85
+STEPS_PER_RETRY = 5
 MOVES = {"cfl": 0.1, "steepening": 0.05, "room": 0.15, "k": 1.0}
-OTHER_STEPS = [("euler", 0.5), ("euler", 1.0), ("ssprk2", 1.5), ("ssprk2", 1.9), ("ssprk3", 2.4), ("hancock", 1.5)]
+OTHER_STEPS = [("euler", 0.5), ("euler", 1.0), ("ssprk2", 1.5), ("ssprk2", 1.9), ("ssprk3", 2.4), ("hancock", 1.1)]
 
 
 def neighbours(keys: dict, name: str) -> list[dict]:
@@ -38,9 +39,10 @@ def tune(keys: dict, courses: list[Course]) -> tuple[dict, float]:
 
     def cost(candidate: dict, unit: str = "steps") -> float:
         finish = run(tuple(candidate.items()))
-        if finish.shortened_steps.any() or not np.isfinite(finish.error).all():
+        if not np.isfinite(finish.error).all():
             return np.inf
-        return geometric_mean(getattr(finish, unit) * finish.error**TIME_PER_ERROR)
+        spent = finish.seconds if unit == "seconds" else finish.steps + STEPS_PER_RETRY * finish.shortened_steps
+        return geometric_mean(spent * finish.error**TIME_PER_ERROR)
 
     keys = min([keys, *(keys | {"integrator": i, "cfl": c} for i, c in OTHER_STEPS)], key=lambda x: cost(x, "seconds"))
     before = None

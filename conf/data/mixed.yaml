@@ -1,4 +1,4 @@
-# Several mesh styles, time steps, integrators and shock strengths.
+# Several mesh styles, time steps, integrators and shock strengths, with walls and without.
 defaults: [base, _self_]
 
 parts:
@@ -86,3 +86,23 @@ parts:
     steps: 300
     stride: 5
     weight: 0.5
+  channel_1: &channel  # walls, corners and shocks that stand still
+    case: &case {_target_: mlgrad.data.random_cases.random_channel, number: 11}
+    mesh: {cells: 2500, style: delaunay, seed: 11}
+    train: {case: 1}
+    validation: {}
+    integrator: ssprk2
+    cfl: 0.8
+    pilot: true
+    steps: 1500
+    stride: 15
+    weight: 1.2
+  channel_2: {<<: *channel, case: {<<: *case, number: 12}}
+  channel_3: {<<: *channel, case: {<<: *case, number: 13}}
+  channel_4: {<<: *channel, case: {<<: *case, number: 14}}
+  channel_5: {<<: *channel, case: {<<: *case, number: 15}}
+  channel_6: {<<: *channel, case: {<<: *case, number: 16}}
+  channel_7: {<<: *channel, case: {<<: *case, number: 17}, train: {}, validation: {case: 1}}
+  channel_8: {<<: *channel, case: {<<: *case, number: 18}, train: {}, validation: {case: 1}}
+  channel_9: {<<: *channel, case: {<<: *case, number: 19}, train: {}, validation: {case: 1}}
+  channel_10: {<<: *channel, case: {<<: *case, number: 20}, train: {}, validation: {case: 1}}

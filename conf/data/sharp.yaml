@@ -50,6 +50,20 @@ parts:
     strength: 0.8
     weight: 1.0
     cfl: 1.3
+  quiet:  # gas nearly at rest, where a step that is too long shows first
+    <<: *square
+    mesh: {cells: 2000, style: delaunay, seed: 17}
+    train: {mild: 3, shards: 2}
+    validation: {mild: 1}
+    strength: 0.02
+    weight: 1.0
+  quads:
+    <<: *square
+    mesh: {cells: 1000, style: quads, seed: 18}
+    train: {mild: 3, shards: 2}
+    validation: {mild: 1}
+    cfl: 1.2
+    weight: 0.7
   stream_1: &stream
     <<: *square
     case: &channel {_target_: mlgrad.data.random_cases.random_channel, number: 1}

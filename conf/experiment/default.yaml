@@ -5,7 +5,7 @@ defaults:
   - override /model: equivariant
   - override /optimizer: adam
 
-scheme: {limiter: barth_jespersen, flux: rusanov}
+scheme: {limiter: barth_jespersen, flux: rusanov, refresh: 4}
 batch: {size: 2, order: early, rollout: 4, warmup: 30}
 loss: {data: log_l1}
 optimizer: {lr: 0.02}

@@ -6,7 +6,7 @@ defaults:
   - override /optimizer: soap
 
 scheme: {limiter: barth_jespersen, flux: hllc, refresh: 4}
-stepping: {integrator: hancock, cfl: 2.0}
+stepping: {integrator: hancock, cfl: 1.2, delaunay_cfl: 2.0}
 batch: {size: 1, order: early, rollout: 2, warmup: 4}
 loss: {data: log_l1}
 optimizer: {lr: 0.015}

@@ -8,8 +8,9 @@ from typing import Any
 from omegaconf import DictConfig
 
 from mlgrad.cli.settings import plain, resolve_stepping, resolve_weights
-from mlgrad.cli.study import build_trials, tested_methods
+from mlgrad.cli.study import build_trials, suite_cases, tested_methods
 from mlgrad.errors import InputError, require_choice, require_count
+from mlgrad.mesh.generate import MeshSpec
 from mlgrad.models.weights import load_weights
 from mlgrad.solver.settings import Scheme, Time, with_stepping
 from mlgrad.studies import convergence, frontier
@@ -49,8 +50,12 @@ def build_ladder(config: DictConfig) -> list[list[Trial]]:
 
 def _frontier(config: DictConfig, methods: list[Method], runner: Runner, folder: Path) -> dict[str, Any]:
     require_count("rounds", config.rounds)
-    tested = [Entrant(methods[0], resolve_stepping(config.time, USUAL_STEPPING, resolve_weights(config)))]
-    tested += [Entrant(method, load_weights(method.name).time(USUAL_STEPPING)) for method in methods[1:]]
+    styles = {
+        config.mesh.style or row.get("mesh", {}).get("style", "delaunay") for _, _, row in suite_cases(config.suite)
+    }
+    mesh = MeshSpec() if styles == {"delaunay"} else None
+    tested = [Entrant(methods[0], resolve_stepping(config.time, USUAL_STEPPING, resolve_weights(config), mesh))]
+    tested += [Entrant(method, load_weights(method.name).time(USUAL_STEPPING, mesh)) for method in methods[1:]]
     rivals = [rival(name, keys) for name, keys in (plain(config.suite.rivals) or {}).items() if keys is not None]
     if not rivals or any(each.method.name == method.name for each in rivals for method in methods):
         raise InputError("suite.rivals needs at least one scheme, and none with the name of a network in the study")

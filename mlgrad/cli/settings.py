@@ -106,13 +106,13 @@ def resolve_time(node: DictConfig, default: Time) -> Time:
     return dataclasses.replace(default, **given)
 
 
-def resolve_stepping(node: DictConfig, default: Time, weights: Weights | None) -> Time:
+def resolve_stepping(node: DictConfig, default: Time, weights: Weights | None, mesh: MeshSpec | None) -> Time:
     """A time.* key wins over the weights' integrator and CFL number, and those over `default`.
 
     The weights' CFL number suits their integrator alone, so another integrator gets the case's step.
     """
     time = resolve_time(node, default)
-    own = weights.time(time) if weights else time
+    own = weights.time(time, mesh) if weights else time
     return resolve_time(node, own) if node.get("integrator") in (None, own.integrator) else time
 
 

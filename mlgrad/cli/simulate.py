@@ -8,7 +8,7 @@ from typing import Any
 from omegaconf import DictConfig
 
 from mlgrad.cli.restart import require_ahead, restart_case, restart_config
-from mlgrad.cli.settings import plain, resolve_case, resolve_scheme, resolve_stepping, resolve_weights
+from mlgrad.cli.settings import mesh_spec, plain, resolve_case, resolve_scheme, resolve_stepping, resolve_weights
 from mlgrad.models.weights import shipped_weights
 from mlgrad.output.recording import record
 from mlgrad.output.results import Output, summarise, write_results
@@ -30,7 +30,7 @@ def run(config: DictConfig, folder: Path) -> dict[str, Any]:
     case = restart_case(config, earlier) if earlier else resolve_case(config)
     output.line_through(case)  # a bad slice should not wait for the end of the run
     scheme, network = resolve_scheme(config, case.scheme)
-    time = resolve_stepping(config.time, case.time, resolve_weights(config))
+    time = resolve_stepping(config.time, case.time, resolve_weights(config), mesh_spec(config.mesh))
     if earlier:
         require_ahead(time, earlier)
     simulation = Simulation(

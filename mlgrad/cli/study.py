@@ -37,7 +37,7 @@ def tested_methods(config: DictConfig) -> list[Method]:
 
 def build_trials(config: DictConfig, share_of_cells: float = 1.0) -> list[Trial]:
     """The suite's cases that `only` selects, with the mesh.* and time.* overrides applied to every row."""
-    cases = list(_cases(config.suite))
+    cases = list(suite_cases(config.suite))
     only = plain(config.only) or []
     for name in only:
         require_choice("only", name, dict.fromkeys(each for case, row, _ in cases for each in (row, case)))
@@ -56,7 +56,7 @@ def build_trials(config: DictConfig, share_of_cells: float = 1.0) -> list[Trial]
     return trials
 
 
-def _cases(suite: DictConfig) -> Iterator[tuple[str, str, dict[str, Any]]]:
+def suite_cases(suite: DictConfig) -> Iterator[tuple[str, str, dict[str, Any]]]:
     """Each case's name, its row's name, and the row with the case's number filled in."""
     rows = plain(suite.get("rows"))
     if not rows or not isinstance(rows, dict):

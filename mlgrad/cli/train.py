@@ -11,7 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from mlgrad.cli.generate import data_set
 from mlgrad.cli.loggers import log_training, wandb_run
-from mlgrad.cli.settings import build, plain, resolve_scheme
+from mlgrad.cli.settings import build, plain, resolve_scheme, resolve_weights
 from mlgrad.data.settings import Batching
 from mlgrad.errors import InputError
 from mlgrad.training.checkpoints import read_checkpoint
@@ -26,7 +26,7 @@ def prepare(config: DictConfig, overrides: list[str]) -> DictConfig:
     saved = {} if config.resume is None else read_checkpoint(str(config.resume))["config"]
     keys = [override.partition("=")[0].lstrip("+~") for override in overrides]
     if "resume" in saved and "experiment" not in keys:
-        given, config = config, OmegaConf.create(saved)
+        given, config = config, OmegaConf.create({"stepping": None} | saved)
         for key in ["resume", *keys]:
             if (value := OmegaConf.select(given, key, default=...)) is not ...:
                 OmegaConf.update(config, key, value, merge=False)
@@ -36,6 +36,8 @@ def prepare(config: DictConfig, overrides: list[str]) -> DictConfig:
 
 
 def run(config: DictConfig, folder: Path) -> dict[str, Any]:
+    if config.stepping is None and (weights := resolve_weights(config)):
+        config.stepping = weights.config.get("stepping")
     recipe = _recipe(config)
     scheme, network = resolve_scheme(config)
     torch.manual_seed(config.seed % 2**64)
@@ -79,5 +81,5 @@ def _recipe(config: DictConfig) -> Recipe:
         config.seed,
         config.precision,
         config.engine,
-        plain(config.get("stepping")),
+        plain(config.stepping),
     )

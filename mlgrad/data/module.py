@@ -15,14 +15,14 @@ from mlgrad.data.windows import Batch, Batches
 class TrajectoryData(LightningDataModule):
     """Serves one endless stream of batches from the trainer's current update on, so a run can resume at any update."""
 
-    def __init__(self, parts: Sequence[StoredPart], batching: Batching, seed: int, cfl: float | None) -> None:
+    def __init__(self, parts: Sequence[StoredPart], batching: Batching, seed: int, stepping: object) -> None:
         super().__init__()
-        self.parts, self.batching, self.seed, self.cfl = parts, batching, seed, cfl
+        self.parts, self.batching, self.seed, self.stepping = parts, batching, seed, stepping
 
     def train_dataloader(self) -> Iterator[Batch]:
         assert self.trainer is not None
         batches = Batches(
-            self.parts, self.batching, self.seed, self.cfl, self.trainer.global_rank, self.trainer.world_size
+            self.parts, self.batching, self.seed, self.stepping, self.trainer.global_rank, self.trainer.world_size
         )
         # A generator: this line runs at the first batch, after a checkpoint has restored the count.
         updates = count(self.trainer.global_step)

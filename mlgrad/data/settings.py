@@ -7,7 +7,7 @@ from mlgrad.cases.case import Case
 from mlgrad.data.initial import KINDS
 from mlgrad.errors import InputError, require_choice, require_count, require_number
 from mlgrad.mesh.generate import MeshSpec
-from mlgrad.solver.settings import INTEGRATORS, Scheme, Time
+from mlgrad.solver.settings import INTEGRATORS, Scheme, Time, with_stepping
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,10 @@ class Part:
         for key in ("amplitude", "strength", "weight", "cfl" if self.co is None else "co"):
             require_number(key, getattr(self, key), above=0)
         Time(self.integrator, self.co, self.cfl, steps=self.steps)  # checks the integrator
+
+    def time(self, stepping: object) -> Time | None:
+        """An open-ended run with a recipe's `stepping` on this part's mesh, if there is one."""
+        return None if stepping is None else with_stepping(Time(cfl=1, steps=2**62), stepping, self.mesh)
 
 
 @dataclass(frozen=True)

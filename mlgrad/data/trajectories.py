@@ -14,7 +14,7 @@ from mlgrad.data.settings import Part
 from mlgrad.mesh.generate import rectangle_mesh
 from mlgrad.physics.gas import to_conserved, to_primitive
 from mlgrad.simulation import Simulation, simulate
-from mlgrad.solver.settings import Scheme, Time, with_stepping
+from mlgrad.solver.settings import Scheme, Time
 
 PILOT_CFL = 1.0
 
@@ -70,14 +70,13 @@ def start_run(
     integrator: str,
     dt: float,
     start: Tensor,
-    stepping: object = None,
+    time: Time | None = None,
 ) -> Simulation:
     """An open-ended run from `start` [4, N], on one thread so that whole runs can go in parallel.
 
-    A recipe's `stepping` replaces the integrator and `dt`.
+    `time` replaces the integrator and `dt`.
     """
-    time = Time(integrator, co=dt / case.mesh.smallest_size, steps=2**62)
-    time = time if stepping is None else with_stepping(time, stepping)
+    time = time or Time(integrator, co=dt / case.mesh.smallest_size, steps=2**62)
     return Simulation(case, scheme, network, time, threads=1, initial=start)
 
 

@@ -39,7 +39,7 @@ class Batch(NamedTuple):
 class Batches(Dataset[Batch]):
     """Update number -> this rank's share of that update's batch, all of it from one part.
 
-    With `cfl`, a frame is cut into the whole number of steps that comes nearest to that CFL number at the target.
+    With a recipe's `stepping`, a frame is cut into the number of steps that comes nearest its CFL number at the target.
     """
 
     def __init__(
@@ -47,11 +47,11 @@ class Batches(Dataset[Batch]):
         parts: Sequence[StoredPart],
         batching: Batching,
         seed: int,
-        cfl: float | None = None,
+        stepping: object = None,
         rank: int = 0,
         ranks: int = 1,
     ) -> None:
-        self.parts, self.files, self.cfl = parts, [part.file for part in parts], cfl
+        self.parts, self.files, self.stepping = parts, [part.file for part in parts], stepping
         self._simulators: dict[int, Simulator] = {}
         self.batching, self.seed, self.rank, self.ranks = batching, seed, rank, ranks
         # The number of frames at which a window can start.
@@ -90,8 +90,8 @@ class Batches(Dataset[Batch]):
         target = np.stack([file.frame(w.trajectory, w.frame + w.warmup + self.batching.rollout) for w in windows])
         dt = torch.tensor([file.dt[window.trajectory] for window in windows], dtype=torch.float64)
         stride = stored = self.parts[part].settings.stride
-        if self.cfl is not None:
-            stride = max(1, round(stored * float((dt * self._fastest(part, target)).max()) / self.cfl))
+        if (time := self.parts[part].settings.time(self.stepping)) and time.cfl:
+            stride = max(1, round(stored * float((dt * self._fastest(part, target)).max()) / time.cfl))
         dt = dt.view(-1, 1, 1) * (stored / stride)
         return Batch(part, windows, torch.from_numpy(start), torch.from_numpy(target), dt, stride)
 

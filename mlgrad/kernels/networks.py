@@ -2,14 +2,14 @@
 
 import functools
 
-from mlgrad.kernels.access import Array, At, load, store
+from mlgrad.kernels.access import Array, At, all_lanes, load, store
 from mlgrad.kernels.cells import Sides, add_scaled, load_four, load_three, minus
 from mlgrad.kernels.reconstruct import Part, axis_at
 from mlgrad.kernels.tables import STRENGTH
 from mlgrad.models import tuner
 from mlgrad.models.deeponet import branch_inputs
 from mlgrad.models.equivariant import CELL_INPUTS, FLOW_INPUTS, bounded, cell_features, flow_inputs
-from mlgrad.models.tuner import dials, tuner_features
+from mlgrad.models.tuner import dials, is_quiet, stiffness_of, tuner_features
 from mlgrad.physics.gas import Primitive
 from mlgrad.physics.pointwise import Triple, Value, Vector, formula, like, maximum, where
 from mlgrad.physics.reconstruction import plus_scaled
@@ -40,6 +40,14 @@ def _hold(held: Array, at: At, row: int, values: Triple) -> None:
     store(held, at, 3 * row, values[0])
     store(held, at, 3 * row + 1, values[1])
     store(held, at, 3 * row + 2, values[2])
+
+
+@formula
+def _hold_rows(held: Array, at: At, rows: tuple[Triple, ...]) -> None:
+    row = 0
+    for values in rows:
+        _hold(held, at, row, values)
+        row += 1  # noqa: SIM113
 
 
 @formula
@@ -178,7 +186,13 @@ def evaluate_tuner(
     parameters, features, held = network
     x, y, courant = load_three(features, at, 9), load_three(features, at, 12), lengths[1] * load(features, at, 15)
     a, b, c, wind, scalars = tuner_features(center, true[0], true[1], true[2], x, y, courant, gamma)
-    flow, one = _in_each_frame((a, b, c), wind, features, at), like(strength, 1.0)
+    one, zero = like(strength, 1.0), like(strength, 0.0)
+    if all_lanes(is_quiet(scalars)):
+        rest = zero, zero, zero
+        resting = rest, rest, rest, rest, rest, rest, rest, rest, rest
+        _hold_rows(held, at, dials(resting, one, center, scalars[1], gamma))
+        return
+    flow = _in_each_frame((a, b, c), wind, features, at)
     rows = (
         _three(parameters, 0, one), _three(parameters, 3, one), _three(parameters, 6, one),
         _three(parameters, 9, one), _three(parameters, 12, one), _three(parameters, 15, one),
@@ -200,10 +214,7 @@ def evaluate_tuner(
             _cell_row(rows[7], pooled, parameters, head + 36),
             _cell_row(rows[8], pooled, parameters, head + 48),
         )
-    row = 0
-    for values in dials(rows, center, scalars[1], gamma):
-        _hold(held, at, row, values)
-        row += 1  # noqa: SIM113
+    _hold_rows(held, at, dials(rows, stiffness_of(scalars), center, scalars[1], gamma))
 
 
 @formula

@@ -80,6 +80,10 @@ class Traced:
         if self.varies:
             self.cotangent = share if self.cotangent is None else self.cotangent + share
 
+    def __bool__(self) -> bool:
+        """`all_lanes` guards shortcuts, and the derivative takes the long way."""
+        return False
+
     def clamp(self, min: float | None = None, max: float | None = None) -> "Traced":
         return self.tape.apply(minimum, self, max) if min is None else self.tape.apply(maximum, self, min)
 
@@ -211,7 +215,7 @@ def _pullback(typing_context: Any, function: Any, states: Any, cotangents: Any, 
             for traced, cotangent in zip(output, row, strict=True):
                 traced.receive(Traced(tape, cotangent))
         tape.run_backwards()
-        found = [[tape.lift(x.cotangent or 0.0).value for x in state] for state in inputs]
+        found = [[tape.lift(0.0 if x.cotangent is None else x.cotangent).value for x in state] for state in inputs]
         return context.make_tuple(builder, result, [context.make_tuple(builder, result.dtype, row) for row in found])
 
     return result(function, states, cotangents, others, length), write

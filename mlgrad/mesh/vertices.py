@@ -3,8 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 
 from mlgrad.mesh.mesh import Indices, Mesh
 
@@ -18,6 +16,9 @@ class Rings(NamedTuple):
 
 
 def vertex_rings(mesh: Mesh) -> Rings:
+    from scipy.sparse import coo_matrix  # slow to import, and only one limiter needs it
+    from scipy.sparse.csgraph import connected_components
+
     joined, points = mesh.periodic_slots, len(mesh.points)
     images = mesh.face_nodes(joined)[:, 0], mesh.face_nodes(mesh.twin.ravel()[joined])[:, 1]
     _, labels = connected_components(coo_matrix((np.ones(len(joined)), images), (points, points)), directed=False)

@@ -1,5 +1,6 @@
 """A network that sets the constants of each cell's reconstruction, for Hancock's step at a large CFL number."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -10,12 +11,13 @@ from mlgrad.mesh.geometry import Geometry, gradient_weights
 from mlgrad.models.deeponet import CellLinear
 from mlgrad.models.equivariant import FLOW_INPUTS, cell_features, flow_inputs, shape_inputs
 from mlgrad.physics.gas import Primitive, sound_speed
-from mlgrad.physics.pointwise import Triple, Value, Vector, formula, like, sqrt
+from mlgrad.physics.pointwise import Triple, Value, Vector, formula, like, sqrt, where
 from mlgrad.physics.reconstruction import dot, plus_scaled
 from mlgrad.solver.stencil import Stencil, stencil_shape
 
 CELL_INPUTS, SHAPE_INPUTS = 8, 13
 FACE_ROWS, CELL_ROWS = 6, 3  # of the dials
+QUIET = 3e-4  # the norm of a stencil's relative differences
 
 
 class Outline(NamedTuple):
@@ -75,33 +77,47 @@ def tuner_features(
 
 
 @formula
-def _dial(outputs: Triple, middle: float, reach: float) -> Triple:
+def is_quiet(inputs: tuple[Value, ...]) -> Value:
+    """From the inputs of `tuner_features`. The dials of such a cell rest, so the kernels can skip the network."""
+    return inputs[0] < like(inputs[0], QUIET / 0.05)
+
+
+@formula
+def _dial(outputs: Triple, stiffness: Value, middle: float, reach: float) -> Triple:
     """Each output as a value within `reach` of `middle`."""
     a, b, c = outputs
-    one, center = like(a, 1.0), like(a, middle)
-    bounded = a / (one + abs(a)), b / (one + abs(b)), c / (one + abs(c))
+    center = like(a, middle)
+    bounded = a / (stiffness + abs(a)), b / (stiffness + abs(b)), c / (stiffness + abs(c))
     return plus_scaled((center, center, center), like(a, reach), bounded)
 
 
 @formula
-def dials(outputs: tuple[Triple, ...], center: Primitive, strength: Value, gamma: Value) -> tuple[Triple, ...]:
+def dials(
+    outputs: tuple[Triple, ...], stiffness: Value, center: Primitive, strength: Value, gamma: Value
+) -> tuple[Triple, ...]:
     """From the last layer to the rows of `dialled_increments`. `strength`, below 1, vanishes in uniform flow."""
-    slack = _dial(outputs[7], 0.025, 0.025)
+    slack = _dial(outputs[7], stiffness, 0.025, 0.025)
     return (
-        _dial(outputs[0], 1.1, 2.0),
-        _dial(outputs[1], 1.1, 2.0),
-        _dial(outputs[2], 1.1, 2.0),
-        _dial(outputs[3], 0.0, 1.0),
-        _dial(outputs[4], 0.0, 1.0),
-        _dial(outputs[5], 0.0, 1.0),
-        _dial(outputs[6], 0.85, 0.85),
+        _dial(outputs[0], stiffness, 1.1, 2.0),
+        _dial(outputs[1], stiffness, 1.1, 2.0),
+        _dial(outputs[2], stiffness, 1.1, 2.0),
+        _dial(outputs[3], stiffness, 0.0, 1.0),
+        _dial(outputs[4], stiffness, 0.0, 1.0),
+        _dial(outputs[5], stiffness, 0.0, 1.0),
+        _dial(outputs[6], stiffness, 0.85, 0.85),
         (
             slack[0] * strength * center.density,
             slack[1] * strength * sound_speed(center, gamma),
             slack[2] * strength * center.pressure,
         ),
-        _dial(outputs[8], 0.5, 0.5),
+        _dial(outputs[8], stiffness, 0.5, 0.5),
     )
+
+
+@formula
+def stiffness_of(inputs: tuple[Value, ...]) -> Value:
+    """1, or infinite in a quiet cell, which holds its dials at their middles."""
+    return where(is_quiet(inputs), like(inputs[0], math.inf), like(inputs[0], 1.0))
 
 
 class Tuner(nn.Module):
@@ -137,5 +153,6 @@ class Tuner(nn.Module):
             hidden.append(self.hidden(inputs).relu())
         per_face = zip(*(self.head(each)[..., :FACE_ROWS, :].unbind(-2) for each in hidden), strict=True)
         per_cell = self.head(hidden[0] + hidden[1] + hidden[2])[..., FACE_ROWS:, :].split(3, -2)
-        rows = dials((*per_face, *(row.unbind(-2) for row in per_cell)), center, scalars[1], stencil.gamma)
+        outputs = (*per_face, *(row.unbind(-2) for row in per_cell))
+        rows = dials(outputs, stiffness_of(scalars).to(wind.x), center, scalars[1], stencil.gamma)
         return torch.stack([torch.stack(row, -2) for row in rows], -3)

@@ -13,6 +13,7 @@ from torch import nn
 
 from mlgrad.errors import InputError
 from mlgrad.files import atomic_path
+from mlgrad.mesh.generate import MeshSpec
 from mlgrad.models.constant import ConstantAlpha
 from mlgrad.models.deeponet import DeepONet
 from mlgrad.models.equivariant import Equivariant
@@ -34,10 +35,10 @@ class Weights(NamedTuple):
     scheme: Scheme
     config: dict[str, Any]
 
-    def time(self, default: Time) -> Time:
+    def time(self, default: Time, mesh: MeshSpec | None = None) -> Time:
         """`default` with the integrator and CFL number that the weights were made for, if any, unless it is steady."""
         stepping = self.config.get("stepping")
-        return default if default.steady or not stepping else with_stepping(default, stepping)
+        return default if default.steady or not stepping else with_stepping(default, stepping, mesh)
 
 
 def shipped_weights() -> list[str]:

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mlgrad.errors import InputError, require_choice, require_count, require_number
+
+if TYPE_CHECKING:
+    from mlgrad.mesh.generate import MeshSpec
 
 GRADIENTS = ("lsq", "gg")
 LIMITERS = ("venkatakrishnan", "barth_jespersen", "mlp", "none")
@@ -92,10 +95,16 @@ class Time:
             raise InputError("the run would never stop: give time.end, time.steps or time.steady=true")
 
 
-def with_stepping(time: Time, stepping: object) -> Time:
-    if not isinstance(stepping, Mapping) or set(stepping) != {"integrator", "cfl"}:
+def with_stepping(time: Time, stepping: object, mesh: "MeshSpec | None" = None) -> Time:
+    """`time` with the keys `integrator` and `cfl`, or with `delaunay_cfl` for that on a generated Delaunay mesh.
+
+    There the step is set by a few stray small cells, which stand a far larger CFL number than a patch of them would.
+    """
+    if not isinstance(stepping, Mapping) or set(stepping) - {"delaunay_cfl"} != {"integrator", "cfl"}:
         raise InputError(f"a stepping must be {{integrator:NAME,cfl:NUMBER}}, not {stepping!r}")
-    return replace(time, co=None, **stepping)
+    irregular = mesh is not None and mesh.path is None and mesh.style == "delaunay"
+    cfl = stepping.get("delaunay_cfl", stepping["cfl"]) if irregular else stepping["cfl"]
+    return replace(time, integrator=stepping["integrator"], co=None, cfl=cfl)
 
 
 @dataclass(frozen=True)

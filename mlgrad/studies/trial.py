@@ -13,7 +13,7 @@ from mlgrad.studies.measures import Array
 from mlgrad.studies.methods import FINE, Method, classical
 
 FINE_SPLITS = 2
-FINE_CFL = 1.2
+FINE_CFL = 1.0
 ROUND_OFF = 1e-6  # of a step
 
 

@@ -70,7 +70,7 @@ def _draw_fields(
     integrator, safe_step = part.settings.integrator, part.reference.classical_step(dt)
     runs = {
         "classical": start_run(case, Scheme(scheme.gradient), None, integrator, safe_step, reference[0]),
-        "learned": start_run(case, scheme, network, integrator, dt, reference[0], stepping),
+        "learned": start_run(case, scheme, network, integrator, dt, reference[0], part.settings.time(stepping)),
     }
     for name, run in runs.items():
         state = next(states_at(run, dt, [steps[frame]]))

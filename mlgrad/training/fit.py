@@ -143,7 +143,7 @@ def _fit(
     }
     with _quiet_lightning(), torch_threads(monitor.threads):
         trainer = lightning.Trainer(**arguments)
-        data = TrajectoryData(module.parts, module.recipe.batch, module.recipe.seed, module.recipe.cfl)
+        data = TrajectoryData(module.parts, module.recipe.batch, module.recipe.seed, module.recipe.stepping)
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     return trainer
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from mlgrad.data.settings import Batching
 from mlgrad.errors import InputError, require_choice, require_count, require_number
+from mlgrad.mesh.generate import MeshSpec
 from mlgrad.solver.settings import Time, with_stepping
 
 PENALTIES = ("tvd", "entropy", "reg")
@@ -90,7 +91,7 @@ class Recipe:
     seed: int = 0  # of the order of the windows
     precision: int = 32
     engine: str = "auto"  # of the rollouts and their gradients; data and validation take the fastest
-    # {"integrator": ..., "cfl": ...}: the step to train, validate and later run with. None: each part's own.
+    # As `with_stepping` takes it: the step to train, validate and later run with. None: each part's own.
     stepping: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
@@ -98,16 +99,13 @@ class Recipe:
         require_choice("engine", self.engine, ("auto", "torch", "numba"))
         require_choice("precision", self.precision, (32, 64))
         if self.stepping is not None:
-            with_stepping(Time(cfl=1, end=1), self.stepping)
+            for mesh in (None, MeshSpec()):
+                with_stepping(Time(cfl=1, end=1), self.stepping, mesh)
         if self.batch.order == "early" and self.trainer.max_steps is None:
             raise InputError("batch.order=early draws random windows without end; set trainer.max_steps")
         ranks = self.trainer.devices * self.trainer.num_nodes
         if self.batch.size % ranks:
             raise InputError(f"batch.size={self.batch.size} is shared by {ranks} devices; make it a multiple of that")
-
-    @property
-    def cfl(self) -> float | None:
-        return None if self.stepping is None else self.stepping["cfl"]
 
     def length(self, full_epoch: int) -> tuple[int, int]:
         """Updates in all and in each epoch, given how many a pass over every window takes."""

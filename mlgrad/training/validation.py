@@ -42,7 +42,9 @@ def _gain(part: StoredPart, index: int, scheme: Scheme, network: nn.Module | Non
     steps, reference, classical = part.file.validation(index)
     dt = part.file.validation_dt[index]
     try:
-        run = start_run(part.case, scheme, network, part.settings.integrator, dt, reference[0], stepping)
+        run = start_run(
+            part.case, scheme, network, part.settings.integrator, dt, reference[0], part.settings.time(stepping)
+        )
         errors = l1_errors(run, dt, steps, reference)
     except BreakdownError:
         return BROKEN_DOWN

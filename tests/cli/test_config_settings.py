@@ -3,6 +3,7 @@ from omegaconf import OmegaConf
 
 from mlgrad.cli.settings import build, resolve_scheme, resolve_stepping, resolve_time
 from mlgrad.errors import InputError
+from mlgrad.mesh.generate import MeshSpec
 from mlgrad.models.constant import ConstantAlpha
 from mlgrad.models.weights import Weights, save_weights
 from mlgrad.physics.fluxes import flux_hllc
@@ -42,7 +43,13 @@ def test_time_keys_displace_their_alternatives(default, given, expected):
 )
 def test_weights_bring_their_step_unless_a_key_or_a_steady_run_says_otherwise(default, given, expected):
     weights = Weights(ConstantAlpha(), Scheme(), {"stepping": {"integrator": "hancock", "cfl": 2}})
-    assert resolve_stepping(OmegaConf.create(given), default, weights) == expected
+    assert resolve_stepping(OmegaConf.create(given), default, weights, None) == expected
+
+
+def test_the_larger_step_is_for_generated_delaunay_meshes_alone():
+    weights = Weights(ConstantAlpha(), Scheme(), {"stepping": {"integrator": "hancock", "cfl": 1, "delaunay_cfl": 2}})
+    meshes = MeshSpec(), MeshSpec(style="quads"), MeshSpec(path="mine.msh"), None
+    assert [weights.time(UNSTEADY, mesh).cfl for mesh in meshes] == [2, 1, 1, 1]
 
 
 def test_both_kinds_of_step_at_once_are_refused():
