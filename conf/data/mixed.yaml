@@ -96,7 +96,7 @@ parts:
     pilot: true
     steps: 1500
     stride: 15
-    weight: 1.2
+    weight: 0.5
   channel_2: {<<: *channel, case: {<<: *case, number: 12}}
   channel_3: {<<: *channel, case: {<<: *case, number: 13}}
   channel_4: {<<: *channel, case: {<<: *case, number: 14}}

@@ -6,8 +6,8 @@ defaults:
   - override /optimizer: soap
 
 scheme: {limiter: barth_jespersen, flux: hllc, refresh: 4}
-stepping: {integrator: hancock, cfl: 1.2, delaunay_cfl: 2.0}
-batch: {size: 1, order: early, rollout: 2, warmup: 4}
+stepping: {integrator: hancock, cfl: 1.0, delaunay_cfl: 2.0}
+batch: {size: 2, order: early, rollout: 2, warmup: 3}
 loss: {data: log_l1}
-optimizer: {lr: 0.015}
-trainer: {max_epochs: 6, max_steps: 3000}
+optimizer: {lr: 0.02, clip: 0.5}
+trainer: {max_epochs: 3, max_steps: 3000}

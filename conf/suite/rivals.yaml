@@ -1,10 +1,19 @@
-# The schemes with no network, as `scripts/tune_rivals.py` left them. The steps suit short runs on Delaunay meshes.
+# The schemes with no network, as scripts/tune_rivals.py left them. Their steps are at the edge of stability, and suit
+# only short runs on Delaunay meshes; so the two best also race with a shorter one.
 weights: fast
 compare: []
 rivals:
-  barth_jespersen_hllc: {limiter: barth_jespersen, flux: hllc, steepening: 1.15, room: 0.85, integrator: hancock, cfl: 1.5}
-  mlp_hllc: {limiter: mlp, flux: hllc, steepening: 1.15, room: 1.6, integrator: hancock, cfl: 1.5}
-  venkatakrishnan_hllc: {limiter: venkatakrishnan, flux: hllc, steepening: 1.25, room: 1.15, k: 0.0, integrator: hancock, cfl: 1.5}
-  barth_jespersen_rusanov: {gradient: gg, limiter: barth_jespersen, flux: rusanov, steepening: 1.1, room: 0.85, integrator: euler, cfl: 0.6}
-  mlp_rusanov: {limiter: mlp, flux: rusanov, steepening: 1.15, room: 1.6, integrator: hancock, cfl: 1.1}
-  venkatakrishnan_rusanov: {limiter: venkatakrishnan, flux: rusanov, steepening: 1.25, room: 1.15, k: 0.0, integrator: hancock, cfl: 1.1}
+  barth_hllc: &barth
+    {limiter: barth_jespersen, flux: hllc, steepening: 1.15, room: 0.85, integrator: hancock, cfl: 1.7}
+  barth_hllc_shorter: {<<: *barth, cfl: 1.5}
+  mlp_hllc: &mlp
+    {limiter: mlp, flux: hllc, steepening: 1.15, room: 1.6, integrator: hancock, cfl: 1.7}
+  mlp_hllc_shorter: {<<: *mlp, cfl: 1.5}
+  venkat_hllc:
+    {limiter: venkatakrishnan, flux: hllc, steepening: 1.25, room: 1.15, k: 0.0, integrator: hancock, cfl: 1.6}
+  barth_rusanov:
+    {limiter: barth_jespersen, flux: rusanov, steepening: 1.1, room: 0.85, integrator: hancock, cfl: 1.5}
+  mlp_rusanov:
+    {gradient: gg, limiter: mlp, flux: rusanov, steepening: 1.15, room: 1.6, integrator: hancock, cfl: 1.4}
+  venkat_rusanov:
+    {limiter: venkatakrishnan, flux: rusanov, steepening: 1.2, room: 1.15, k: 0.0, integrator: hancock, cfl: 1.4}

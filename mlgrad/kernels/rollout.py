@@ -15,6 +15,7 @@ from mlgrad.kernels.cpu_kernels import evaluate_kernel, reconstruct_kernel, upda
 from mlgrad.kernels.packing import network_form, pack_network, reconstruction_parts, runs_in_kernel
 from mlgrad.kernels.tables import IS_CELL, Tables, build_tables, pack_state, pack_table
 from mlgrad.physics.fluxes import FLUXES
+from mlgrad.physics.gas import Conserved, admissible, primitive_state
 from mlgrad.solver.settings import INTEGRATORS, step_lengths
 from mlgrad.solver.simulator import Simulator
 
@@ -75,10 +76,12 @@ class FusedRollout:
                     packs, totals, state, face_states, absent, slopes, faces, neighbours, edges, boundary,
                     state[:0], corners, held, network[1], self._room, dt, gamma,
                 )  # fmt: skip
-                update(
+                least_density, _ = update(
                     packs, totals, state, start, result, face_states, absent,
                     faces, twins, edges, boundary, weight, dt, gamma,
                 )  # fmt: skip
+                if not least_density > 0:
+                    _keep_where_spoiled(result, state, gamma)
                 if history is not None:
                     history.append((state, face_states, held))
                 state = result
@@ -128,6 +131,13 @@ class FusedRollout:
                 of_held[:] = 0
         cells = cotangents.shape[-1]
         return _unpack(of_state, cells), torch.from_numpy(of_parameters[0].sum(1)), torch.from_numpy(of_features)
+
+
+def _keep_where_spoiled(result: np.ndarray, state: np.ndarray, gamma: float) -> None:
+    """A stand-in for a `Simulation`'s retry. Were such windows dropped, nothing would teach a network to avoid them."""
+    with np.errstate(all="ignore"):
+        spoiled = ~admissible(primitive_state(Conserved(*np.moveaxis(result, -1, 0)), gamma))
+    result[spoiled] = state[spoiled]
 
 
 def _unpack(rows: np.ndarray, cells: int) -> Tensor:
