@@ -56,7 +56,7 @@ parts:
     train: {mild: 3, shards: 2}
     validation: {mild: 1}
     strength: 0.02
-    weight: 1.0
+    weight: 2.0
   quads:
     <<: *square
     mesh: {cells: 1000, style: quads, seed: 18}

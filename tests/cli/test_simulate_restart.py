@@ -25,6 +25,7 @@ def assert_same_ending(run, unbroken):
     [
         ("case.number=3", "time.steps=20", "time.end=0.02"),
         ("case=double_mach engine=torch precision=64", "time.end=0.007", "time.end=0.02"),
+        ("weights=fast", "time.steps=6", "time.end=0.3"),
         ("case=wedge", "time.tolerance=0.3", "time.tolerance=0.01"),
     ],
 )

@@ -71,6 +71,14 @@ def test_a_fine_start_and_more_substeps_give_that_run():
         np.testing.assert_allclose(part.file.frame(1, frame), state.view(4, -1, 4).mean(2), atol=2e-5)
 
 
+def test_a_stepping_cuts_the_same_window_into_steps_of_its_cfl_number():
+    part, batching = stored(), Batching(size=1, rollout=2)
+    own, cut = (Batches([part], batching, 0, given)[0] for given in (None, {"integrator": "hancock", "cfl": 0.01}))
+    assert float(cut.dt * cut.stride) == pytest.approx(float(own.dt * own.stride))
+    adaptive = simulate(part.case, time=Time(cfl=0.01, steps=1), initial=cut.target[0])
+    assert float(cut.dt) == pytest.approx(adaptive.time, rel=1 / cut.stride) and cut.stride > 10
+
+
 def test_a_file_is_reused_only_for_the_same_data():
     path = stored().file.path
     written = path.stat().st_mtime_ns

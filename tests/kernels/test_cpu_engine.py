@@ -1,12 +1,14 @@
+import dataclasses
 import itertools
 
 import pytest
 import torch
-from flows import NETWORKS, random_network, rough_case, square, walls
+from flows import NETWORKS, random_network, rough_case, rough_primitives, square, walls
 
 from mlgrad.kernels import cpu
 from mlgrad.simulation import simulate
 from mlgrad.solver.settings import BOUNDARY_KINDS, FLUXES, GRADIENTS, LIMITERS, Boundary, Scheme, Time
+from mlgrad.solver.simulator import Simulator
 
 
 def assert_engines_agree(case, scheme, network, precision=64, tolerance=1e-11):
@@ -34,6 +36,16 @@ def test_hancocks_step_equals_pytorch(limiter, name):
     mesh = square(periodic=False)
     case = rough_case(mesh, walls(mesh), time=Time("hancock", cfl=1.0, steps=5))
     assert_engines_agree(case, Scheme(limiter=limiter, flux="hllc", refresh=3), random_network(name))
+
+
+def test_skipping_the_tuner_in_quiet_cells_equals_pytorch():
+    def initial(x, y):
+        return torch.where(x < 0.3, rough_primitives(len(x)), 1 + rough_primitives(len(x), spread=1e-5))
+
+    case, network = dataclasses.replace(rough_case(square(600)), initial=initial), random_network("tuner")
+    gains = Simulator(case.mesh, network=network, dtype=torch.float64).evaluate(case.initial_conserved(), 0.0)[0]
+    assert 0.4 < (gains == 1.1).double().mean() < 0.7
+    assert_engines_agree(case, Scheme(limiter="barth_jespersen"), network)
 
 
 @pytest.mark.parametrize("name", ["none", "equivariant"])

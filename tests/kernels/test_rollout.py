@@ -1,8 +1,11 @@
+import math
+
 import pytest
 import torch
 from flows import random_network, rough_state, square, walls
 
 from mlgrad.kernels.rollout import FusedRollout, can_fuse
+from mlgrad.physics.gas import Primitive, admissible, to_primitive
 from mlgrad.solver.settings import BOUNDARY_KINDS, Boundary, Scheme
 from mlgrad.solver.simulator import Simulator
 
@@ -39,6 +42,17 @@ def test_values_and_gradients_equal_pytorch(name, scheme, integrator, spread, ki
     probe = torch.randn(found.shape, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
     gradients = [torch.autograd.grad(end, [start, *network.parameters()], probe) for end in (found, expected)]
     torch.testing.assert_close(*gradients, atol=1e-9, rtol=1e-8)
+
+
+def test_a_step_that_spoils_cells_leaves_them_as_they_were_and_still_has_a_gradient():
+    mesh, network = square(), random_network("constant")
+    simulator = Simulator(mesh, Scheme(limiter="none"), network, dtype=torch.float64)
+    start, dt = rough_state(mesh, spread=0.8), torch.tensor([0.02], dtype=torch.float64)
+    plain, end = simulator.step(start, 0.02), FusedRollout(simulator)(start[None], dt, 1)[0, 0]
+    good = admissible(Primitive(*to_primitive(plain)))
+    assert 0 < good.sum() < mesh.cells
+    torch.testing.assert_close(end, plain.where(good, start))
+    assert 0 < torch.autograd.grad(end.square().sum(), network.alpha)[0].abs() < math.inf
 
 
 def test_what_the_kernels_cannot_differentiate_is_declined():

@@ -18,6 +18,9 @@ from mlgrad.studies.trial import Trial
 SECONDS = np.array([1.0, 8.0, 64.0, 512.0])
 ERRORS = SECONDS ** (-1 / 3)
 SMALL = ("converge", "suite=frontier", "mesh.cells=200", "levels=2", "rounds=1", "only=[lax_liu_6]")
+SMALL += tuple(
+    f"suite.rivals.{name}=null" for name in ("venkat_hllc", "venkat_rusanov", "barth_rusanov", "mlp_rusanov")
+)
 
 
 def test_a_speedup_is_over_the_quickest_rival_at_each_error():

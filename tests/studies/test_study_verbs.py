@@ -33,7 +33,7 @@ def test_the_paper_suite_leaves_tables_figures_and_a_report(cli, weights):
     assert result["baselines"]["constant_alpha"]["mean_gain"] >= result["mean_gain"] > 0
     assert result["baselines"]["classical_gg"]["mean_gain"] == 0
     assert result["compared"]["gg"]["mean_gain"] != result["mean_gain"]
-    assert result["cases"]["forward_step"]["fine_gain"] is None
+    assert result["cases"]["outflow_11"]["fine_gain"] is None
 
     assert "just over 60" in run.output
     assert f"{gains[0]:.1f}" in run.output
