@@ -14,7 +14,7 @@ from mlgrad.data.settings import Batching
 from mlgrad.errors import InputError
 from mlgrad.physics.gas import to_primitive
 from mlgrad.solver.simulator import Simulator
-from mlgrad.solver.stages import wave_rates
+from mlgrad.solver.stages import Coefficients, wave_rates
 
 
 class Window(NamedTuple):
@@ -36,6 +36,24 @@ class Batch(NamedTuple):
         return self._replace(start=start, target=target, dt=dt)
 
 
+class Pace(NamedTuple):
+    cfl: float
+    coefficients: Coefficients
+    gamma: float
+
+    def steps(self, durations: Tensor, conserved: Tensor) -> int:
+        """How many steps the most demanding of states [B, 4, N] takes in its duration [B]."""
+        rates = wave_rates(to_primitive(conserved, self.gamma), None, self.coefficients, self.gamma)
+        return max(1, round(float((durations * rates.amax(-1)).max()) / self.cfl))
+
+
+def _pace(part: StoredPart, stepping: object) -> Pace | None:
+    time, case = part.settings.time(stepping), part.case
+    if time is None or time.cfl is None:
+        return None
+    return Pace(time.cfl, Simulator(case.mesh, boundaries=case.boundaries, gamma=case.gamma).coefficients, case.gamma)
+
+
 class Batches(Dataset[Batch]):
     """Update number -> this rank's share of that update's batch, all of it from one part.
 
@@ -51,8 +69,9 @@ class Batches(Dataset[Batch]):
         rank: int = 0,
         ranks: int = 1,
     ) -> None:
-        self.parts, self.files, self.stepping = parts, [part.file for part in parts], stepping
-        self._simulators: dict[int, Simulator] = {}
+        # Plain data alone, since loader processes may get this by pickle.
+        self.files, self.strides = [part.file for part in parts], [part.settings.stride for part in parts]
+        self.paces = [_pace(part, stepping) for part in parts]
         self.batching, self.seed, self.rank, self.ranks = batching, seed, rank, ranks
         # The number of frames at which a window can start.
         self.starts = [file.frames - batching.rollout for file in self.files]
@@ -89,19 +108,11 @@ class Batches(Dataset[Batch]):
         start = np.stack([file.frame(trajectory, frame) for trajectory, frame, _ in windows])
         target = np.stack([file.frame(w.trajectory, w.frame + w.warmup + self.batching.rollout) for w in windows])
         dt = torch.tensor([file.dt[window.trajectory] for window in windows], dtype=torch.float64)
-        stride = stored = self.parts[part].settings.stride
-        if (time := self.parts[part].settings.time(self.stepping)) and time.cfl:
-            stride = max(1, round(stored * float((dt * self._fastest(part, target)).max()) / time.cfl))
+        stride = stored = self.strides[part]
+        if pace := self.paces[part]:
+            stride = pace.steps(stored * dt, torch.from_numpy(target))
         dt = dt.view(-1, 1, 1) * (stored / stride)
         return Batch(part, windows, torch.from_numpy(start), torch.from_numpy(target), dt, stride)
-
-    def _fastest(self, part: int, conserved: np.ndarray) -> Tensor:
-        """The largest wave rate in each state."""
-        case = self.parts[part].case
-        if part not in self._simulators:
-            self._simulators[part] = Simulator(case.mesh, boundaries=case.boundaries, gamma=case.gamma)
-        primitive = to_primitive(torch.from_numpy(conserved), case.gamma)
-        return wave_rates(primitive, None, self._simulators[part].coefficients, case.gamma).amax(-1)
 
     def _shuffled(self, epoch: int) -> list[tuple[int, np.ndarray]]:
         """The epoch's batches. Each part leaves out the few windows that do not fill a last one."""

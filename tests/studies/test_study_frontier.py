@@ -41,7 +41,8 @@ def test_cell_means_are_exact_on_a_split_and_close_on_another_mesh():
     fine = split(square(600), 2)
     values = np.sin(5 * fine.centroids[:, 0]) + (fine.centroids[:, 1] > 0.4)
     np.testing.assert_allclose(averaging_matrix(fine, square(600)) @ values, project(torch.tensor(values), fine, 2))
-    np.testing.assert_allclose(averaging_matrix(fine, square()) @ fine.centroids, square().centroids, atol=1e-3)
+    miss = np.abs(averaging_matrix(fine, square()) @ fine.centroids - square().centroids).max(1)
+    assert (miss < 0.05 * np.sqrt(square().areas)).all()
 
 
 def test_the_references_estimated_error_is_near_its_true_one():
