@@ -6,6 +6,7 @@ rivals:
   barth_hllc: &barth
     {limiter: barth_jespersen, flux: hllc, steepening: 1.15, room: 0.85, integrator: hancock, cfl: 1.7}
   barth_hllc_shorter: {<<: *barth, cfl: 1.5}
+  barth_hllc_stable: {limiter: barth_jespersen, flux: hllc, integrator: hancock, cfl: 1.0}  # untuned, for any mesh
   mlp_hllc: &mlp
     {limiter: mlp, flux: hllc, steepening: 1.15, room: 1.6, integrator: hancock, cfl: 1.7}
   mlp_hllc_shorter: {<<: *mlp, cfl: 1.5}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
+import logging
 import pkgutil
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from mlgrad.cases.case import Case
     from mlgrad.mesh.generate import MeshSpec
     from mlgrad.models.weights import Weights
+
+log = logging.getLogger(__name__)
 
 # For time.steady=true on a case that is not steady by itself.
 STEADY_CFL = 0.8
@@ -113,7 +116,19 @@ def resolve_stepping(node: DictConfig, default: Time, weights: Weights | None, m
     """
     time = resolve_time(node, default)
     own = weights.time(time, mesh) if weights else time
-    return resolve_time(node, own) if node.get("integrator") in (None, own.integrator) else time
+    if node.get("integrator") in (None, own.integrator):
+        time = resolve_time(node, own)
+    warn_of_other_integrator(weights, time)
+    return time
+
+
+def warn_of_other_integrator(weights: Weights | None, time: Time) -> None:
+    own = weights and weights.config.get("stepping")
+    if own and own["integrator"] != time.integrator:
+        log.warning(
+            "These weights were trained for time.integrator=%s alone, and under %s they can spoil strong shocks",
+            *(own["integrator"], time.integrator),
+        )
 
 
 def _given(node: DictConfig) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,7 @@ def geometric_mean(values: Any) -> float:
 
 def reference_error(course: Course) -> float:
     """Richardson's estimate for the finest of the three references, from the rate at which they approach each other."""
-    first, second = (mean_error(*course.references[k : k + 2], course.trial.case.mesh.areas) for k in (0, 1))
+    first, second = (mean_error(a, b, course.trial.case.mesh.areas) for a, b in pairwise(course.references))
     return second / (max(first / second, LEAST_RATIO) - 1) if second else 0.0
 
 

@@ -14,6 +14,7 @@ from mlgrad.studies.measures import Array
 from mlgrad.studies.race import Entrant
 
 RATIO = "{:.2f}"
+ZERO_NOTE = "A speed-up of 0 in a case, and so in the geometric mean: the error does not fall on finer meshes."
 COLUMNS = 4
 RIVAL_COLOURS = ("black", "tab:blue", "tab:green", "tab:purple", "tab:olive", "tab:cyan", "tab:gray", "tab:brown")
 TESTED_COLOURS = ("tab:red", "tab:orange", "tab:pink")
@@ -52,7 +53,7 @@ def _by_case(study: Frontier) -> Table:
     lines.append(["geometric mean", *(cell(geometric_mean(column), RATIO) for column in numbers), ""])
     note = (
         "The second column repeats the first against a reference that was split only once. The reference's error is "
-        "Richardson's estimate, as a share of the least error of any scheme."
+        "Richardson's estimate, as a share of the least error of any scheme. " + ZERO_NOTE
     )
     columns = ["case", "speed-up", "rougher reference", "reference's error", "best rival"]
     return Table("Speed-up of the learned scheme", columns, lines, note)
@@ -63,11 +64,12 @@ def _by_scheme(study: Frontier) -> Table:
         name, time, speedups = entrant.method.name, entrant.time, study.speedups(entrant.method.name)
         step = f"{time.integrator}, " + (f"CFL {time.cfl:g}" if time.cfl else f"Co {time.co:g}")
         counts = (f"{study.measured(key)[:, index].sum():.0f}" for key in ("fallback_cells", "shortened_steps"))
-        return [name, step, cell(geometric_mean(speedups), RATIO), cell(speedups.min(), RATIO), *counts]
+        figures = geometric_mean(speedups), float(np.median(speedups)), speedups.min()
+        return [name, step, *(cell(value, RATIO) for value in figures), *counts]
 
-    columns = ["scheme", "step", "speed-up", "worst case", "fallback cells", "shortened steps"]
+    columns = ["scheme", "step", "speed-up", "median", "worst case", "fallback cells", "shortened steps"]
     lines = [line(*each) for each in enumerate(study.tested + study.rivals)]
-    return Table("Every scheme against the envelope", columns, lines)
+    return Table("Every scheme against the envelope", columns, lines, ZERO_NOTE)
 
 
 def _draw_curves(axes: Axes, study: Frontier, seconds: Array, errors: Array) -> None:
@@ -76,7 +78,7 @@ def _draw_curves(axes: Axes, study: Frontier, seconds: Array, errors: Array) -> 
         colours, number = (TESTED_COLOURS, index) if tested else (RIVAL_COLOURS, index - len(study.tested))
         style = {"color": colours[number % len(colours)], "linewidth": 1.8 if tested else 0.9, "zorder": 2 + tested}
         axes.loglog(seconds[index], errors[index], "o-" if tested else "o--", markersize=3, label=name, **style)
-    for axis, steps in ((axes.xaxis, (1, 3)), (axes.yaxis, (1, 2, 3, 5))):
+    for axis, steps in ((axes.xaxis, (1, 3)), (axes.yaxis, (1, 1.5, 2, 3, 5, 7))):
         axis.set_major_locator(LogLocator(subs=steps))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())

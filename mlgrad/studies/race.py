@@ -21,10 +21,9 @@ from mlgrad.solver.settings import Scheme, Time
 from mlgrad.studies.measures import Array, mean_error
 from mlgrad.studies.methods import Method
 from mlgrad.studies.runner import Runner
-from mlgrad.studies.trial import FINE_SPLITS, Job, Trial
+from mlgrad.studies.trial import FINE_CFL, FINE_SPLITS, Job, Trial
 
 REFERENCE = Method("reference", Scheme("lsq", "mlp", "hllc"))
-REFERENCE_CFL = 1.0
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ def lay_out(ladder: Sequence[Sequence[Trial]], runner: Runner) -> list[list[Cour
     """The courses [cases][meshes] of trials [meshes][cases]. References start from the case, not from cell values."""
 
     def references(finest: Trial) -> list[Job]:
-        time = Time("hancock", cfl=REFERENCE_CFL, end=finest.end)
+        time = Time("hancock", cfl=FINE_CFL, end=finest.end)
         finest = replace(finest, options=replace(finest.options, frames=1))
         meshes = [runner.mesh(Job(finest, REFERENCE, splits)) for splits in range(FINE_SPLITS + 1)]
         return [Job(finest.with_case(mesh=mesh, time=time), REFERENCE) for mesh in meshes]

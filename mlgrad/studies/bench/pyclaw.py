@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from mlgrad.cases.case import Case, adaptive_time
+from mlgrad.cases.case import Case
 from mlgrad.cases.riemann import riemann
 from mlgrad.mesh.generate import MeshSpec
 from mlgrad.output.slices import sample_points
 from mlgrad.physics.gas import to_conserved, to_primitive
 from mlgrad.simulation import simulate
+from mlgrad.solver.settings import Time
 from mlgrad.studies.measures import Array, error_at_cost
 from mlgrad.studies.methods import Method
 
@@ -80,7 +81,7 @@ def pyclaw_rows(side: int, methods: Sequence[Method], precision: int) -> list[di
             errors, costs = [], []
             for case in ladder:
                 run = simulate(
-                    replace(case, time=adaptive_time(END)),
+                    replace(case, time=Time("hancock", cfl=1.0, end=END)),
                     method.scheme,
                     method.network,
                     precision=precision,
