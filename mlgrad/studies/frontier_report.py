@@ -16,7 +16,7 @@ from mlgrad.studies.race import Entrant
 RATIO = "{:.2f}"
 ZERO_NOTE = "A speed-up of 0 in a case, and so in the geometric mean: the error does not fall on finer meshes."
 COLUMNS = 4
-RIVAL_COLOURS = ("black", "tab:blue", "tab:green", "tab:purple", "tab:olive", "tab:cyan", "tab:gray", "tab:brown")
+RIVAL_COLOURS = ("black", "C0", "C2", "C4", "C8", "C9", "C7", "C5", "navy", "darkgreen", "gold", "teal")
 TESTED_COLOURS = ("tab:red", "tab:orange", "tab:pink")
 
 
