@@ -42,7 +42,7 @@ parts:
     validation: {mild: 1}
     strength: 0.8
     weight: 1.0
-  small_step:
+  small_step:  # under a recipe's stepping, this gives shorter windows
     <<: *square
     mesh: {cells: 2000, style: delaunay, seed: 16}
     train: {mild: 4, shards: 2}

@@ -103,16 +103,21 @@ class Batches(Dataset[Batch]):
         return part, [Window(*row) for row in np.stack([trajectories, frames, warmups], axis=1).tolist()]
 
     def __getitem__(self, update: int) -> Batch:
-        part, windows = self.windows(update)
-        file, windows = self.files[part], windows[self.rank :: self.ranks]
-        start = np.stack([file.frame(trajectory, frame) for trajectory, frame, _ in windows])
-        target = np.stack([file.frame(w.trajectory, w.frame + w.warmup + self.batching.rollout) for w in windows])
-        dt = torch.tensor([file.dt[window.trajectory] for window in windows], dtype=torch.float64)
+        part, everyone = self.windows(update)
+        file, windows = self.files[part], everyone[self.rank :: self.ranks]
+
+        def targets(chosen: list[Window]) -> Tensor:
+            frames = [file.frame(w.trajectory, w.frame + w.warmup + self.batching.rollout) for w in chosen]
+            return torch.from_numpy(np.stack(frames))
+
+        def steps(chosen: list[Window]) -> Tensor:
+            return torch.tensor([file.dt[window.trajectory] for window in chosen], dtype=torch.float64)
+
         stride = stored = self.strides[part]
-        if pace := self.paces[part]:
-            stride = pace.steps(stored * dt, torch.from_numpy(target))
-        dt = dt.view(-1, 1, 1) * (stored / stride)
-        return Batch(part, windows, torch.from_numpy(start), torch.from_numpy(target), dt, stride)
+        if pace := self.paces[part]:  # from the whole batch, so that the number of ranks changes nothing
+            stride = pace.steps(stored * steps(everyone), targets(everyone))
+        start = torch.from_numpy(np.stack([file.frame(trajectory, frame) for trajectory, frame, _ in windows]))
+        return Batch(part, windows, start, targets(windows), steps(windows).view(-1, 1, 1) * (stored / stride), stride)
 
     def _shuffled(self, epoch: int) -> list[tuple[int, np.ndarray]]:
         """The epoch's batches. Each part leaves out the few windows that do not fill a last one."""

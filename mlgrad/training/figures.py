@@ -46,14 +46,14 @@ def _draw_learning_curve(history: Sequence[dict[str, float]], path: Path) -> Non
         "validation gain (%)": gains,
     }
     panels = {title: curves for title, curves in panels.items() if curves}
-    figure = Figure(figsize=(4.8 * len(panels), 3.8), layout="constrained")
+    figure = Figure(figsize=(4.8 * len(panels) + (len(gains) > 4), 4.2), layout="constrained")
     for axes, (title, curves) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
         for key, (label, style) in curves.items():
             rows = [row for row in history if key in row]
             axes.plot([row["update"] for row in rows], [row[key] for row in rows], style, label=label)
         axes.set(xlabel="update", title=title)
         axes.grid(alpha=0.3)
-        axes.legend(fontsize="small")
+        axes.legend(fontsize="small", **({"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(curves) > 4 else {}))
     if axes.get_ylim()[0] < -50 < axes.get_ylim()[1]:  # one run that broke down would flatten all the rest
         axes.set_ylim(bottom=-50)
     figure.savefig(path, dpi=120)

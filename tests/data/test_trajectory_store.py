@@ -77,6 +77,9 @@ def test_a_stepping_cuts_the_same_window_into_steps_of_its_cfl_number():
     assert float(cut.dt * cut.stride) == pytest.approx(float(own.dt * own.stride))
     adaptive = simulate(part.case, time=Time(cfl=0.01, steps=1), initial=cut.target[0])
     assert float(cut.dt) == pytest.approx(adaptive.time, rel=1 / cut.stride) and cut.stride > 10
+    stepping = {"integrator": "hancock", "cfl": 0.01}
+    shares = [Batches([part], Batching(size=2, rollout=2), 0, stepping, rank, 2) for rank in (0, 1)]
+    assert all(shares[0][update].stride == shares[1][update].stride for update in range(8))
 
 
 def test_a_file_is_reused_only_for_the_same_data():
