@@ -59,7 +59,7 @@ class Simulation:
             )
 
         self._engine = build_engine(
-            engine, self.scheme, self.settings.integrator, network, threads, simulator_on, case.mesh, start
+            engine, self.scheme, self.settings, network, threads, simulator_on, case.mesh, start
         )
         self.engine = self._engine.name
         density, _, _, pressure = to_primitive(start, case.gamma).amin(1).tolist()

@@ -1,25 +1,28 @@
-"""The loops that carry cotangents back through a stage, and through the network. They too only gather."""
+"""The loops that carry cotangents back through a stage, and through the network. No two places add to one value."""
 
 from collections.abc import Callable
 from typing import Any
 
-from mlgrad.kernels.access import Array, At, gather_row, load, load_row, store_row
+from mlgrad.kernels.access import Array, At, gather_row, load, load_row, scatter_row, transposed
 from mlgrad.kernels.cells import (
     Sides,
-    add_scaled,
-    as_primitive,
-    condition_at,
     decoded,
-    ghost_or,
+    load_state,
+    load_three,
     minus,
+    plus,
+    scaled,
     stencil_at,
-    touches_boundary,
+    store_row,
+    store_state,
+    variables,
 )
 from mlgrad.kernels.jit import compiled, inlined, once
+from mlgrad.kernels.lanes import align_stack
 from mlgrad.kernels.networks import evaluate_at
 from mlgrad.kernels.reconstruct import Part, limited_faces
 from mlgrad.kernels.tracing import pullback
-from mlgrad.kernels.update import face_sides
+from mlgrad.kernels.update import face_sides, ghost_of
 from mlgrad.physics.fluxes import Flux
 from mlgrad.physics.gas import Conserved, Primitive, admissible, choose
 from mlgrad.physics.limiters import Limiter
@@ -27,10 +30,8 @@ from mlgrad.physics.pointwise import Value, Vector, like
 
 
 @inlined
-def _face_flux(
-    inside: Primitive, outside: Primitive, flux: Flux, length: Value, x: Value, y: Value, gamma: Value
-) -> tuple[Conserved]:
-    return (Conserved(*(length * part for part in flux(inside, outside, Vector(x, y), gamma))),)
+def _face_flux(inside: Primitive, outside: Primitive, flux: Flux, x: Value, y: Value, gamma: Value) -> tuple[Conserved]:
+    return (flux(inside, outside, Vector(x, y), gamma),)
 
 
 @inlined
@@ -45,59 +46,51 @@ def _primitives(conserved: Primitive, gamma: Value) -> tuple[Primitive]:
     return (decoded(conserved, gamma),)
 
 
-@inlined
-def _ghost(neighbour: Primitive, inside: Primitive, condition: tuple[Value, ...], gamma: Value) -> tuple[Primitive]:
-    return (ghost_or(neighbour, inside, condition, gamma),)
-
-
 @once
 def flux_adjoint_kernel(flux: Flux) -> Callable[..., Any]:
-    """From `per_area`, the result's cotangent times dt / area, to that of each face state.
+    """From the result's cotangent to that of each face state. On a boundary a face state moves its ghost too.
 
-    A face state moves one flux, which its own cell loses and the neighbour gains. On a boundary it moves its ghost too.
+    `per_area` is room for rows like the primitives, with zeros for ghosts, and `cells` holds each face's two of those.
     """
 
     def flux_adjoint(
+        of_result: Array,
         per_area: Array,
         face_states: Array,
         of_faces: Array,
-        areas: Array,
-        slopes: Array,
-        faces: Array,
-        neighbours: Array,
-        twins: Array,
-        edges: Array,
+        inverse_areas: Array,
+        cells: Array,
+        sides: Array,
+        spans: Array,
         boundary: Array,
+        dt: float,
         given_gamma: float,
     ) -> None:
-        gamma = like(faces[0, 0, 0], given_gamma)
-        for at in range(len(per_area)):
-            own, ghosts = as_primitive(load_row(per_area, at, 0)), touches_boundary(slopes, at)
-            for face in range(3):
-                inside, outside = face_sides(face, ghosts, at, face_states, twins, edges, boundary, gamma)
-                other = as_primitive(gather_row(per_area, neighbours, at, face, 0))
-                if ghosts:
-                    kind = condition_at(edges, boundary, at, face)[0]
-                    other = choose(kind > like(kind, 0.0), minus(own, own), other)
-                length = load(faces, at, 3 * face + 2) * load(areas, at, 0)
-                rest = flux, length, load(faces, at, 3 * face), load(faces, at, 3 * face + 1), gamma
-                total, of_outside = pullback(_face_flux, (inside, outside), (minus(other, own),), rest, 0)
-                if ghosts:
-                    where = condition_at(edges, boundary, at, face), gamma
-                    total = add_scaled(
-                        total, like(gamma, 1.0), pullback(_ghost, (outside, inside), (of_outside,), where, 0)[1]
-                    )
-                store_row(of_faces, at, face, total)
+        align_stack()
+        gamma = like(spans[0, 0, 0], given_gamma)
+        for at in range(len(inverse_areas)):
+            step = like(gamma, dt) * load(inverse_areas, at, 0)
+            store_row(per_area, at, 0, transposed(scaled(step, load_state(of_result, at))))
+        for at in range(len(sides)):
+            (inside, outside), (x, y, length) = face_sides(at, face_states, sides), load_three(spans, at, 0)
+            gain = transposed(minus(gather_row(per_area, cells, at, 1, 0), gather_row(per_area, cells, at, 0, 0)))
+            found = pullback(_face_flux, (inside, outside), (scaled(length, gain),), (flux, x, y, gamma), 0)
+            scatter_row(of_faces, sides, at, 0, transposed(found[0]))
+            scatter_row(of_faces, sides, at, 1, transposed(found[1]))
+        for at in range(len(boundary)):
+            inside, (direct, of_ghost) = face_sides(at, face_states, sides)[0], face_sides(at, of_faces, sides)
+            (through_ghost,) = pullback(ghost_of, (inside,), (of_ghost,), (boundary, at, gamma), 0)
+            scatter_row(of_faces, sides, at, 0, transposed(plus(direct, through_ghost)))
 
-    return compiled(flux_adjoint, False, flux)
+    return compiled(flux_adjoint, flux)
 
 
 @inlined
 def _store_stencil(of_centers: Array, of_neighbours: Array, at: At, cotangents: Any) -> None:
-    store_row(of_centers, at, 0, cotangents[0])
-    store_row(of_neighbours, at, 0, cotangents[1])
-    store_row(of_neighbours, at, 1, cotangents[2])
-    store_row(of_neighbours, at, 2, cotangents[3])
+    store_state(of_centers, at, cotangents[0])
+    store_row(of_neighbours, at, 0, transposed(cotangents[1]))
+    store_row(of_neighbours, at, 1, transposed(cotangents[2]))
+    store_row(of_neighbours, at, 2, transposed(cotangents[3]))
 
 
 @once
@@ -105,7 +98,7 @@ def stencil_adjoint_kernel(limiter: Limiter, bounds: Part, increments: Part, pre
     """From the face states' cotangents, which `of_neighbours` brings, to those of each stencil and of `held`."""
 
     def stencil_adjoint(
-        state: Array,
+        primitives: Array,
         of_centers: Array,
         of_neighbours: Array,
         held: Array,
@@ -113,24 +106,27 @@ def stencil_adjoint_kernel(limiter: Limiter, bounds: Part, increments: Part, pre
         slopes: Array,
         faces: Array,
         neighbours: Array,
-        edges: Array,
-        boundary: Array,
         features: Array,
         room: float,
         dt: float,
         given_gamma: float,
     ) -> None:
+        align_stack()
         gamma = like(faces[0, 0, 0], given_gamma)
-        for at in range(len(state)):
-            of_faces = load_row(of_neighbours, at, 0), load_row(of_neighbours, at, 1), load_row(of_neighbours, at, 2)
-            stencil = stencil_at(at, state, slopes, neighbours, edges, boundary, gamma)
+        for at in range(len(slopes)):
+            of_faces = (
+                transposed(load_row(of_neighbours, at, 0)),
+                transposed(load_row(of_neighbours, at, 1)),
+                transposed(load_row(of_neighbours, at, 2)),
+            )
             rest = (
                 limiter, bounds, increments, predict, slopes, faces, slopes, slopes,  # the last two are not read
                 (held, of_held), features, at, like(gamma, room), like(gamma, dt), gamma,
             )  # fmt: skip
-            _store_stencil(of_centers, of_neighbours, at, pullback(_safe_faces, stencil, of_faces, rest, 0))
+            found = pullback(_safe_faces, stencil_at(at, primitives, neighbours), of_faces, rest, 0)
+            _store_stencil(of_centers, of_neighbours, at, found)
 
-    return compiled(stencil_adjoint, False, limiter, increments, predict)
+    return compiled(stencil_adjoint, limiter, increments, predict)
 
 
 @once
@@ -138,7 +134,7 @@ def network_adjoint_kernel(evaluate: Part, count: int) -> Callable[..., Any]:
     """From the cotangent of `held` to those of each stencil, of the `count` parameters and of the features."""
 
     def network_adjoint(
-        state: Array,
+        primitives: Array,
         of_centers: Array,
         of_neighbours: Array,
         of_held: Array,
@@ -146,56 +142,48 @@ def network_adjoint_kernel(evaluate: Part, count: int) -> Callable[..., Any]:
         of_features: Array,
         slopes: Array,
         neighbours: Array,
-        edges: Array,
-        boundary: Array,
         parameters: Array,
         features: Array,
         euler_dt: float,
         hancock_dt: float,
         given_gamma: float,
     ) -> None:
+        align_stack()
         gamma = like(parameters[0], given_gamma)
-        for at in range(len(state)):
-            stencil = stencil_at(at, state, slopes, neighbours, edges, boundary, gamma)
+        for at in range(len(slopes)):
             rest = (
                 evaluate, slopes, (parameters, of_parameters), (features, of_features), (of_held, of_held), at,
                 like(gamma, euler_dt), like(gamma, hancock_dt), gamma,
             )  # fmt: skip
-            _store_stencil(of_centers, of_neighbours, at, pullback(evaluate_at, stencil, (), rest, count))
+            found = pullback(evaluate_at, stencil_at(at, primitives, neighbours), (), rest, count)
+            _store_stencil(of_centers, of_neighbours, at, found)
 
-    return compiled(network_adjoint, False, evaluate, count)
+    return compiled(network_adjoint, evaluate, count)
 
 
-@once
-def state_adjoint_kernel() -> Callable[..., Any]:
+@compiled
+def state_adjoint(
+    of_state: Array,
+    state: Array,
+    primitives: Array,
+    of_centers: Array,
+    of_neighbours: Array,
+    twins: Array,
+    sides: Array,
+    ghosts: Array,
+    boundary: Array,
+    given_gamma: float,
+) -> None:
     """Add to `of_state` what the four stencils that hold each cell ask of it."""
-
-    def state_adjoint(
-        of_state: Array,
-        state: Array,
-        of_centers: Array,
-        of_neighbours: Array,
-        slopes: Array,
-        twins: Array,
-        edges: Array,
-        boundary: Array,
-        given_gamma: float,
-    ) -> None:
-        gamma = like(state[0, 0, 0, 0], given_gamma)
-        one = like(gamma, 1.0)
-        for at in range(len(state)):
-            total, ghosts = load_row(of_centers, at, 0), touches_boundary(slopes, at)
-            for face in range(3):
-                share = gather_row(of_neighbours, twins, at, face, 0)
-                if ghosts:  # a boundary face is its own twin, so this is the cotangent of the cell's ghost
-                    center, where = (
-                        decoded(load_row(state, at, 0), gamma),
-                        (condition_at(edges, boundary, at, face), gamma),
-                    )
-                    direct, through_ghost = pullback(_ghost, (center, center), (share,), where, 0)
-                    share = add_scaled(direct, one, through_ghost)
-                total = add_scaled(total, one, share)
-            (change,) = pullback(_primitives, (load_row(state, at, 0),), (total,), (gamma,), 0)
-            store_row(of_state, at, 0, add_scaled(load_row(of_state, at, 0), one, change))
-
-    return compiled(state_adjoint, False)
+    align_stack()
+    gamma = like(state[0, 0, 0], given_gamma)
+    for at in range(len(boundary)):  # a boundary face is its own twin, so it hands its cell what the ghost was asked
+        inside = variables(gather_row(primitives, ghosts, at, 0, 0))
+        of_ghost = variables(gather_row(of_neighbours, sides, at, 0, 0))
+        (share,) = pullback(ghost_of, (inside,), (of_ghost,), (boundary, at, gamma), 0)
+        scatter_row(of_neighbours, sides, at, 0, transposed(share))
+    for at in range(len(twins)):
+        shares = plus(gather_row(of_neighbours, twins, at, 0, 0), gather_row(of_neighbours, twins, at, 1, 0))
+        total = plus(load_state(of_centers, at), transposed(plus(shares, gather_row(of_neighbours, twins, at, 2, 0))))
+        (change,) = pullback(_primitives, (load_state(state, at),), (total,), (gamma,), 0)
+        store_state(of_state, at, plus(load_state(of_state, at), change))

@@ -1,167 +1,206 @@
-"""The loops of the CPU engine."""
+"""The loops of the CPU engine: one kernel for each kind of job in `schedule.py`.
 
-import math
-from collections.abc import Callable
-from typing import Any
+All have one signature and are called by address, so each is compiled once, whichever others it works with.
+"""
 
-import numba
-from numba.extending import register_jitable
+from typing import Any, NamedTuple
 
-from mlgrad.kernels.access import WIDTH, Array, load, store
+from mlgrad.kernels.access import WIDTH, Array, load, seat, store, surely_admissible
 from mlgrad.kernels.cells import stencil_at
-from mlgrad.kernels.jit import OPTIONS, compiled, once
+from mlgrad.kernels.face_states import fall_back_at, reconstruct_at, reconstruct_plain_at
+from mlgrad.kernels.jit import by_address, inlined, once
+from mlgrad.kernels.lanes import align_stack
 from mlgrad.kernels.networks import evaluate_at
-from mlgrad.kernels.reconstruct import Part, extremes_at, reconstruct_at
-from mlgrad.kernels.update import update_at, wave_rate_at
+from mlgrad.kernels.reconstruct import Part, bounds_from_neighbours, extremes_at, increments_plain, predict_nothing
+from mlgrad.kernels.schedule import Schedule
+from mlgrad.kernels.tables import Tables
+from mlgrad.kernels.update import decode_at, flux_at, ghost_at, update_at, wave_rate_at
 from mlgrad.physics.fluxes import Flux
 from mlgrad.physics.limiters import Limiter
-from mlgrad.physics.pointwise import like, maximum, minimum
+from mlgrad.physics.pointwise import like, minimum
 
-# Each kernel gives one share of `packs` to each thread. A thread leaves its lanes' totals in its own pack of `totals`.
+# Fields of `Work.totals`, all but the last of which are minima.
+DENSITY, PRESSURE, MINUS_RATE, FALLBACKS = range(4)
+
+
+class Work(NamedTuple):
+    """All that the kernels read and write, apart from the conserved states."""
+
+    tables: Tables
+    schedule: Schedule
+    kernels: Array  # the address of each kind of job's kernel, and then that of `team_kernel`
+    cells: int
+    gamma: float
+    room: float
+    parameters: Array
+    features: Array
+    held: Array
+    first_order: Array  # empty unless some cells are forced to it
+    rates: Array
+    extremes: Array
+    totals: Array  # a pack for each thread
+    # A run that keeps no history lets the third overwrite the first, and the fourth the second.
+    primitives: Array
+    face_states: Array
+    new_primitives: Array
+    outflows: Array
+
+
+class Stage(NamedTuple):
+    kinds: int  # a bit for each kind of job to do
+    state: Array
+    start: Array
+    result: Array
+    weight: float = 1.0
+    dt: float = 0.0
+    local: int = 0  # 1 if each cell's step is dt / its rate
+    euler_dt: float = 0.0
+    hancock_dt: float = 0.0
+
+
+@inlined
+def _enter(works: Any, stages: Any) -> tuple[Work, Stage]:
+    align_stack()
+    return works[0], stages[0]
+
+
+@inlined
+def _real(work: Work, number: float) -> Any:
+    return like(work.totals[0, 0, 0], number)
 
 
 @once
-def evaluate_kernel(network: Part, parallel: bool) -> Callable[..., Any]:
-    def evaluate(
-        threads: int,
-        state: Array,
-        held: Array,
-        slopes: Array,
-        neighbours: Array,
-        edges: Array,
-        boundary: Array,
-        parameters: Array,
-        features: Array,
-        euler_dt: float,
-        hancock_dt: float,
-        given_gamma: float,
-    ) -> None:
-        gamma = like(parameters[0], given_gamma)
-        for thread in numba.prange(threads):
-            share = numba.int64(thread)
-            for at in range(share * len(state) // threads, (share + 1) * len(state) // threads):
-                center, a, b, c = stencil_at(at, state, slopes, neighbours, edges, boundary, gamma)
-                evaluate_at(
-                    center, a, b, c, network, slopes, parameters, features, held, at,
-                    like(gamma, euler_dt), like(gamma, hancock_dt), gamma,
+def decode_kernel(signature: Any) -> int:
+    def decode(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, stage = _enter(works, stages)
+        for at in work.schedule.order[first:last]:
+            decode_at(at, stage.state, work.primitives, _real(work, work.gamma))
+
+    return by_address(decode, signature)
+
+
+@once
+def ghost_kernel(signature: Any) -> int:
+    def find_ghosts(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, _ = _enter(works, stages)
+        for at in work.schedule.order[first:last]:
+            ghost_at(at, work.primitives, work.tables.ghosts, work.tables.boundary, _real(work, work.gamma))
+
+    return by_address(find_ghosts, signature)
+
+
+@once
+def wave_rate_kernel(signature: Any) -> int:
+    def wave_rates(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, _ = _enter(works, stages)
+        tables, least = work.tables, load(work.totals, thread, MINUS_RATE)
+        for at in work.schedule.order[first:last]:
+            rate = wave_rate_at(at, work.primitives, tables.faces, tables.neighbours, _real(work, work.gamma))
+            store(work.rates, at, 0, rate)
+            least = minimum(least, -rate)
+        store(work.totals, thread, MINUS_RATE, least)
+
+    return by_address(wave_rates, signature)
+
+
+@once
+def extremes_kernel(signature: Any) -> int:
+    def find_extremes(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, _ = _enter(works, stages)
+        for at in work.schedule.order[first:last]:
+            extremes_at(at, work.tables.ring_sizes[at], work.primitives, work.extremes, work.tables.rings)
+
+    return by_address(find_extremes, signature)
+
+
+@once
+def evaluate_kernel(signature: Any, network: Part) -> int:
+    def evaluate(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, stage = _enter(works, stages)
+        tables, gamma = work.tables, _real(work, work.gamma)
+        for at in work.schedule.order[first:last]:
+            center, a, b, c = stencil_at(at, work.primitives, tables.neighbours)
+            evaluate_at(
+                center, a, b, c, network, tables.slopes, work.parameters, work.features, work.held, at,
+                like(gamma, stage.euler_dt), like(gamma, stage.hancock_dt), gamma,
+            )  # fmt: skip
+
+    return by_address(evaluate, signature, network)
+
+
+@once
+def reconstruct_kernel(signature: Any, limiter: Limiter, bounds: Part, increments: Part, predict: Part) -> int:
+    plain = (bounds, increments, predict) == (bounds_from_neighbours, increments_plain, predict_nothing)
+
+    def reconstruct(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, stage = _enter(works, stages)
+        tables, packs, places = work.tables, work.schedule.order[first:last], work.schedule.places
+        count = load(work.totals, thread, FALLBACKS)
+        least = total = like(count, 1.0)
+        room, dt, gamma = _real(work, work.room), _real(work, stage.dt), _real(work, work.gamma)
+        for at in packs:
+            if plain:
+                found = reconstruct_plain_at(
+                    at, places[at], limiter, work.primitives, work.face_states, tables.slopes, tables.neighbours, room
+                )
+            else:
+                found = reconstruct_at(
+                    at, places[at], limiter, bounds, increments, predict, work.primitives, work.face_states,
+                    tables.slopes, tables.faces, tables.neighbours, work.extremes, tables.corners, work.held,
+                    work.features, room, dt, gamma,
                 )  # fmt: skip
+            least, total = minimum(least, found[0]), total + found[1]
+        if len(work.first_order) or not surely_admissible(least, total):
+            for at in packs:
+                count = count + fall_back_at(
+                    at, places[at], work.primitives, work.face_states, work.first_order, tables.slopes
+                )
+            store(work.totals, thread, FALLBACKS, count)
 
-    return compiled(evaluate, parallel, network)
-
-
-@once
-def extremes_kernel(parallel: bool) -> Callable[..., Any]:
-    def find_extremes(threads: int, state: Array, extremes: Array, rings: Array, sizes: Array, gamma: float) -> None:
-        for thread in numba.prange(threads):
-            share = numba.int64(thread)
-            for at in range(share * len(rings) // threads, (share + 1) * len(rings) // threads):
-                extremes_at(at, sizes[at], state, extremes, rings, like(state[0, 0, 0, 0], gamma))
-
-    return compiled(find_extremes, parallel)
+    return by_address(reconstruct, signature, limiter, increments, predict)
 
 
 @once
-def reconstruct_kernel(
-    limiter: Limiter, bounds: Part, increments: Part, predict: Part, parallel: bool
-) -> Callable[..., Any]:
-    def reconstruct(
-        packs: Array,
-        totals: Array,
-        state: Array,
-        face_states: Array,
-        first_order: Array,
-        slopes: Array,
-        faces: Array,
-        neighbours: Array,
-        edges: Array,
-        boundary: Array,
-        extremes: Array,
-        corners: Array,
-        held: Array,
-        features: Array,
-        room: float,
-        dt: float,
-        gamma: float,
-    ) -> int:
-        threads, example = len(totals), faces[0, 0, 0]
-        for thread in numba.prange(threads):
-            share = numba.int64(thread)
-            count = like(load(totals, share, 0), 0.0)
-            for index in range(share * len(packs) // threads, (share + 1) * len(packs) // threads):
-                fell_back = reconstruct_at(
-                    packs[index], limiter, bounds, increments, predict, state, face_states, first_order,
-                    slopes, faces, neighbours, edges, boundary, extremes, corners, held, features,
-                    like(example, room), like(example, dt), like(example, gamma),
-                )  # fmt: skip
-                count = count + fell_back
-            store(totals, share, 0, count)
-        fallback_cells = 0
-        for other in range(threads):
-            for lane in range(WIDTH):
-                fallback_cells += int(totals[other, 0, lane])
-        return fallback_cells
+def flux_kernel(signature: Any, flux: Flux) -> int:
+    def fluxes(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, _ = _enter(works, stages)
+        tables, packs, gamma = work.tables, work.schedule.order[first:last], _real(work, work.gamma)
+        for at in packs:
+            if at >= len(tables.boundary):
+                break
+            ghost_at(at, work.face_states, tables.sides, tables.boundary, gamma)
+        for at in packs:
+            flux_at(at, flux, work.face_states, work.outflows, tables.sides, tables.spans, gamma)
 
-    return compiled(reconstruct, parallel, limiter, increments, predict)
+    return by_address(fluxes, signature, flux)
 
 
-@register_jitable(**OPTIONS)
-def _least(totals: Array, field: int) -> float:
-    least = math.inf
-    for thread in range(len(totals)):
-        for lane in range(WIDTH):
-            least = min(least, totals[thread, field, lane])
-    return least
+@inlined
+def _feed_copies(outflows: Array, place: int, last_lane: int) -> None:
+    """The copies that fill the last pack have no faces, so they take the outflows of the cell that they copy."""
+    for lane in range(last_lane + 1, WIDTH):
+        for face in range(3):
+            for variable in range(4):
+                outflows[place, face, seat(lane), variable] = outflows[place, face, seat(last_lane), variable]
 
 
 @once
-def update_kernel(flux: Flux, parallel: bool) -> Callable[..., Any]:
-    def update(
-        packs: Array,
-        totals: Array,
-        state: Array,
-        start: Array,
-        result: Array,
-        face_states: Array,
-        rates: Array,
-        faces: Array,
-        twins: Array,
-        edges: Array,
-        boundary: Array,
-        weight: float,
-        dt: float,
-        gamma: float,
-    ) -> tuple[float, float]:
-        threads, example = len(totals), faces[0, 0, 0]
-        for thread in numba.prange(threads):
-            share = numba.int64(thread)
-            least_density = least_pressure = like(load(totals, share, 0), math.inf)
-            for index in range(share * len(packs) // threads, (share + 1) * len(packs) // threads):
-                density, pressure = update_at(
-                    packs[index], flux, state, start, result, face_states, rates, faces, twins, edges, boundary,
-                    like(example, weight), like(example, dt), like(example, gamma),
-                )  # fmt: skip
-                least_density, least_pressure = minimum(least_density, density), minimum(least_pressure, pressure)
-            store(totals, share, 0, least_density)
-            store(totals, share, 1, least_pressure)
-        return _least(totals, 0), _least(totals, 1)
+def update_kernel(signature: Any) -> int:
+    def update(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, stage = _enter(works, stages)
+        packs, places = work.schedule.order[first:last], work.schedule.places
+        if packs[-1] == len(work.rates) - 1:
+            _feed_copies(work.outflows, places[packs[-1]], (work.cells - 1) % WIDTH)
+        rates = work.rates[: len(work.rates) * stage.local]
+        least_density, least_pressure = load(work.totals, thread, DENSITY), load(work.totals, thread, PRESSURE)
+        for at in packs:
+            density, pressure = update_at(
+                at, places[at], stage.state, stage.start, stage.result, work.new_primitives, work.outflows,
+                work.tables.inverse_areas, rates,
+                _real(work, stage.weight), _real(work, stage.dt), _real(work, work.gamma),
+            )  # fmt: skip
+            least_density, least_pressure = minimum(least_density, density), minimum(least_pressure, pressure)
+        store(work.totals, thread, DENSITY, least_density)
+        store(work.totals, thread, PRESSURE, least_pressure)
 
-    return compiled(update, parallel, flux)
-
-
-@once
-def wave_rate_kernel(parallel: bool) -> Callable[..., Any]:
-    def wave_rates(
-        totals: Array, state: Array, rates: Array, faces: Array, edges: Array, boundary: Array, gamma: float
-    ) -> float:
-        threads = len(totals)
-        for thread in numba.prange(threads):
-            share = numba.int64(thread)
-            fastest = like(load(totals, share, 0), 0.0)
-            for pack in range(share * len(state) // threads, (share + 1) * len(state) // threads):
-                rate = wave_rate_at(pack, state, faces, edges, boundary, like(faces[0, 0, 0], gamma))
-                store(rates, pack, 0, rate)
-                fastest = maximum(fastest, rate)
-            store(totals, share, 0, -fastest)
-        return -_least(totals, 0)
-
-    return compiled(wave_rates, parallel)
+    return by_address(update, signature)

@@ -1,4 +1,4 @@
-"""The kernels of the CUDA engine: one thread for each cell, around the formulas that the CPU runs.
+"""The kernels of the CUDA engine: one thread for each cell or face, around the formulas that the CPU runs.
 
 Threads never wait for each other, and their only atomics are on integers, so no result depends on their order.
 """
@@ -14,10 +14,11 @@ from numba.cuda.extending import overload  # type: ignore[attr-defined]
 from mlgrad.kernels import access
 from mlgrad.kernels.access import WIDTH, Array, store
 from mlgrad.kernels.cells import stencil_at
+from mlgrad.kernels.face_states import fall_back_at, reconstruct_at
 from mlgrad.kernels.jit import once
 from mlgrad.kernels.networks import evaluate_at
-from mlgrad.kernels.reconstruct import Part, extremes_at, reconstruct_at
-from mlgrad.kernels.update import update_at, wave_rate_at
+from mlgrad.kernels.reconstruct import Part, extremes_at
+from mlgrad.kernels.update import decode_at, flux_at, ghost_at, update_at, wave_rate_at
 from mlgrad.physics import pointwise
 from mlgrad.physics.fluxes import Flux
 from mlgrad.physics.limiters import Limiter
@@ -35,11 +36,45 @@ _SCALAR_BODIES: dict[Callable[..., Any], Callable[..., Any]] = {
     pointwise.sqrt: lambda value: math.sqrt(value),
     pointwise.maximum: lambda first, second: first if first > second else second,
     pointwise.minimum: lambda first, second: first if first < second else second,
+    pointwise.has_minus_sign: lambda value: value < type(value)(0),
     pointwise.where: lambda condition, if_true, if_false: if_true if condition else if_false,
 }
-_ACCESS: list[Any] = [access.load, access.store, access.load_row, access.store_row, access.gather_row, access.all_lanes]
+_ACCESS: list[Any] = [
+    each for each in vars(access).values() if inspect.isfunction(each) and each.__module__ == access.__name__
+]
 for _function in (*_SCALAR_BODIES, *_ACCESS, *FORMULAS):
     _on_device(_function, _SCALAR_BODIES.get(_function, inspect.unwrap(_function)))
+
+
+@cuda.jit
+def decode_kernel(cells: int, state: Array, primitives: Array, gamma: Value) -> None:
+    cell = cuda.grid(1)
+    if cell < cells:
+        decode_at((cell // WIDTH, cell % WIDTH), state, primitives, gamma)
+
+
+@cuda.jit
+def ghost_kernel(faces: int, rows: Array, sides: Array, boundary: Array, gamma: Value) -> None:
+    face = cuda.grid(1)
+    if face < faces:
+        ghost_at((face // WIDTH, face % WIDTH), rows, sides, boundary, gamma)
+
+
+@cuda.jit
+def extremes_kernel(vertices: int, primitives: Array, extremes: Array, rings: Array, sizes: Array) -> None:
+    vertex = cuda.grid(1)
+    if vertex < vertices:
+        extremes_at((vertex // WIDTH, vertex % WIDTH), sizes[vertex // WIDTH], primitives, extremes, rings)
+
+
+@cuda.jit
+def wave_rate_kernel(
+    cells: int, primitives: Array, rates: Array, faces: Array, neighbours: Array, gamma: Value
+) -> None:
+    cell = cuda.grid(1)
+    if cell < cells:
+        at = cell // WIDTH, cell % WIDTH
+        store(rates, at, 0, wave_rate_at(at, primitives, faces, neighbours, gamma))
 
 
 # The lengths of a step are arrays of one value, so that the device can choose a step without the host.
@@ -49,12 +84,10 @@ for _function in (*_SCALAR_BODIES, *_ACCESS, *FORMULAS):
 def evaluate_kernel(network: Part) -> Any:
     def evaluate(
         cells: int,
-        state: Array,
+        primitives: Array,
         held: Array,
         slopes: Array,
         neighbours: Array,
-        edges: Array,
-        boundary: Array,
         parameters: Array,
         features: Array,
         euler_dt: Array,
@@ -64,7 +97,7 @@ def evaluate_kernel(network: Part) -> Any:
         cell = cuda.grid(1)
         if cell < cells:
             at = cell // WIDTH, cell % WIDTH
-            center, a, b, c = stencil_at(at, state, slopes, neighbours, edges, boundary, gamma)
+            center, a, b, c = stencil_at(at, primitives, neighbours)
             evaluate_at(
                 center, a, b, c, network, slopes, parameters, features, held, at, euler_dt[0], hancock_dt[0], gamma
             )
@@ -72,26 +105,17 @@ def evaluate_kernel(network: Part) -> Any:
     return cuda.jit(evaluate)
 
 
-@cuda.jit
-def extremes_kernel(vertices: int, state: Array, extremes: Array, rings: Array, sizes: Array, gamma: Value) -> None:
-    vertex = cuda.grid(1)
-    if vertex < vertices:
-        extremes_at((vertex // WIDTH, vertex % WIDTH), sizes[vertex // WIDTH], state, extremes, rings, gamma)
-
-
 @once
 def reconstruct_kernel(limiter: Limiter, bounds: Part, increments: Part, predict: Part) -> Any:
     def reconstruct(
         cells: int,
         fallback_cells: Array,
-        state: Array,
+        primitives: Array,
         face_states: Array,
         first_order: Array,
         slopes: Array,
         faces: Array,
         neighbours: Array,
-        edges: Array,
-        boundary: Array,
         extremes: Array,
         corners: Array,
         held: Array,
@@ -102,55 +126,51 @@ def reconstruct_kernel(limiter: Limiter, bounds: Part, increments: Part, predict
     ) -> None:
         cell = cuda.grid(1)
         if cell < cells:
-            fell_back = reconstruct_at(
-                (cell // WIDTH, cell % WIDTH), limiter, bounds, increments, predict, state, face_states, first_order,
-                slopes, faces, neighbours, edges, boundary, extremes, corners, held, features, room, dt[0], gamma,
+            at = cell // WIDTH, cell % WIDTH
+            reconstruct_at(
+                at, at, limiter, bounds, increments, predict, primitives, face_states,
+                slopes, faces, neighbours, extremes, corners, held, features, room, dt[0], gamma,
             )  # fmt: skip
-            if fell_back > like(gamma, 0.0):
+            if fall_back_at(at, at, primitives, face_states, first_order, slopes) > like(gamma, 0.0):
                 cuda.atomic.add(fallback_cells, 0, 1)
 
     return cuda.jit(reconstruct)
 
 
 @once
-def update_kernel(flux: Flux) -> Any:
-    def update(
-        cells: int,
-        least: Array,
-        first_spoiled: Array,
-        step: int,
-        state: Array,
-        start: Array,
-        result: Array,
-        face_states: Array,
-        rates: Array,
-        faces: Array,
-        twins: Array,
-        edges: Array,
-        boundary: Array,
-        weight: Value,
-        dt: Array,
-        gamma: Value,
-    ) -> None:
-        cell = cuda.grid(1)
-        if cell < cells:
-            density, pressure = update_at(
-                (cell // WIDTH, cell % WIDTH), flux, state, start, result, face_states, rates, faces, twins, edges,
-                boundary, weight, dt[0], gamma,
-            )  # fmt: skip
-            least[0, cell] = minimum(least[0, cell], density)
-            least[1, cell] = minimum(least[1, cell], pressure)
-            if density < like(gamma, 0.0):
-                cuda.atomic.min(first_spoiled, 0, step)
+def flux_kernel(flux: Flux) -> Any:
+    def fluxes(faces: int, face_states: Array, outflows: Array, sides: Array, spans: Array, gamma: Value) -> None:
+        face = cuda.grid(1)
+        if face < faces:
+            flux_at((face // WIDTH, face % WIDTH), flux, face_states, outflows, sides, spans, gamma)
 
-    return cuda.jit(update)
+    return cuda.jit(fluxes)
 
 
 @cuda.jit
-def wave_rate_kernel(
-    cells: int, state: Array, rates: Array, faces: Array, edges: Array, boundary: Array, gamma: Value
+def update_kernel(
+    cells: int,
+    least: Array,
+    first_spoiled: Array,
+    step: int,
+    state: Array,
+    start: Array,
+    result: Array,
+    primitives: Array,
+    outflows: Array,
+    inverse_areas: Array,
+    rates: Array,
+    weight: Value,
+    dt: Array,
+    gamma: Value,
 ) -> None:
     cell = cuda.grid(1)
     if cell < cells:
         at = cell // WIDTH, cell % WIDTH
-        store(rates, at, 0, wave_rate_at(at, state, faces, edges, boundary, gamma))
+        density, pressure = update_at(
+            at, at, state, start, result, primitives, outflows, inverse_areas, rates, weight, dt[0], gamma
+        )
+        least[0, cell] = minimum(least[0, cell], density)
+        least[1, cell] = minimum(least[1, cell], pressure)
+        if density < like(gamma, 0.0):
+            cuda.atomic.min(first_spoiled, 0, step)

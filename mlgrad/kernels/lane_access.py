@@ -1,6 +1,7 @@
 """The functions of `access.py` for a whole pack of cells, as vector instructions."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -10,7 +11,7 @@ from numba.extending import lower_builtin, type_callable
 
 from mlgrad.kernels import access
 from mlgrad.kernels.access import WIDTH
-from mlgrad.kernels.lanes import Lanes, shuffle
+from mlgrad.kernels.lanes import EMITTERS, Lanes, shuffle
 
 INDEX = ir.IntType(64)
 PLACE = (types.Array, types.Integer, types.Integer)
@@ -24,27 +25,17 @@ def _address(context: Any, builder: Any, given: Any, values: Any) -> Any:
     return builder.gep(array.data, [builder.mul(group, INDEX(WIDTH * (4 if given[0].ndim == 4 else 1)))])
 
 
-def _as_vector(builder: Any, address: Any, element: Any, length: int) -> Any:
-    return builder.bitcast(address, ir.VectorType(element, length).as_pointer())
+def _vector_at(builder: Any, address: Any, offset: Any = 0, length: int = WIDTH) -> Any:
+    address = builder.gep(address, [INDEX(offset) if isinstance(offset, int) else offset])
+    return builder.bitcast(address, ir.VectorType(address.type.pointee, length).as_pointer())
 
 
-def _transpose(builder: Any, vectors: list[Any]) -> list[Any]:
-    """Transpose the 4 x 4 block in each half of four vectors, which costs no shuffle across the halves."""
-
-    def mix(first: Any, second: Any, order: tuple[int, ...]) -> Any:
-        return shuffle(builder, first, second, [*order, *(i + 4 for i in order)])
-
-    a, b, c, d = vectors
-    low, high = (0, 8, 1, 9), (2, 10, 3, 11)
-    pairs = [(mix(a, b, order), mix(c, d, order)) for order in (low, high)]
-    return [mix(first, second, order) for first, second in pairs for order in ((0, 1, 8, 9), (2, 3, 10, 11))]
-
-
-def _read_rows(context: Any, builder: Any, result: Any, addresses: list[Any]) -> Any:
-    element = context.get_value_type(result.dtype.dtype)
-    rows = [builder.load(_as_vector(builder, address, element, 4), align=4) for address in addresses]
-    joined = [shuffle(builder, rows[i], rows[i + 4], list(range(WIDTH))) for i in range(4)]
-    return context.make_tuple(builder, result, _transpose(builder, joined))
+def _rows_at(context: Any, builder: Any, given: Any, values: Any, offset: Any) -> list[Any]:
+    """Each lane's row, for arguments that start with (rows, indices, at, field)."""
+    rows = builder.gep(context.make_array(given[0])(context, builder, values[0]).data, [builder.mul(offset, INDEX(4))])
+    indices = _address(context, builder, given[1:], values[1:])
+    positions = [builder.zext(builder.load(builder.gep(indices, [INDEX(lane)])), INDEX) for lane in range(WIDTH)]
+    return [_vector_at(builder, rows, position, 4) for position in positions]
 
 
 def _type(function: Any, typer: Callable[..., Any]) -> None:
@@ -55,52 +46,107 @@ def _for_pack(at: Any, result: Any) -> Any:
     return result if isinstance(at, types.Integer) else None
 
 
+def _for_lanes(value: Any, result: Any) -> Any:
+    return result if isinstance(value, Lanes) else None
+
+
+def _row_of(dtype: Any) -> Any:
+    return types.UniTuple(Lanes(dtype), 4)
+
+
 _type(access.load, lambda table, at, field: _for_pack(at, Lanes(table.dtype)))
 _type(access.store, lambda table, at, field, value: _for_pack(at, types.none))
-_type(access.load_row, lambda rows, at, field: _for_pack(at, types.UniTuple(Lanes(rows.dtype), 4)))
-_type(access.store_row, lambda rows, at, field, row: _for_pack(at, types.none))
-_type(access.gather_row, lambda rows, indices, at, field, offset: _for_pack(at, types.UniTuple(Lanes(rows.dtype), 4)))
+_type(access.load_variable, lambda state, at, variable: _for_pack(at, Lanes(state.dtype)))
+_type(access.store_variable, lambda state, at, variable, value: _for_pack(at, types.none))
+_type(access.load_row, lambda rows, at, field: _for_pack(at, _row_of(rows.dtype)))
+_type(access.store_entry, lambda rows, at, field, entry, value: _for_pack(at, types.none))
+_type(access.gather_row, lambda rows, indices, at, field, offset: _for_pack(at, _row_of(rows.dtype)))
+_type(access.scatter_row, lambda rows, indices, at, field, row: _for_pack(at, types.none))
+_type(access.transposed, lambda row: _for_lanes(row[0], types.UniTuple(row[0], 4)))
+_type(access.across_row, lambda value: _for_lanes(value, types.UniTuple(value, 4)))
+_type(access.surely_admissible, lambda least, total: _for_lanes(least, types.boolean))
 
 
 @lower_builtin(access.load, *PLACE)
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    element = context.get_value_type(signature.args[0].dtype)
-    return builder.load(
-        _as_vector(builder, _address(context, builder, signature.args, values), element, WIDTH), align=4
-    )
+    return builder.load(_vector_at(builder, _address(context, builder, signature.args, values)), align=4)
 
 
 @lower_builtin(access.store, *PLACE, Lanes)
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    address = _address(context, builder, signature.args, values)
-    builder.store(values[3], _as_vector(builder, address, values[3].type.element, WIDTH), align=4)
+    builder.store(values[3], _vector_at(builder, _address(context, builder, signature.args, values)), align=4)
+    return context.get_dummy_value()
+
+
+def _variable_at(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    given, values = ([each[i] for i in (0, 2, 1)] for each in (signature.args, values))
+    return _vector_at(builder, _address(context, builder, given, values))
+
+
+@lower_builtin(access.load_variable, *PLACE)
+def _load_variable(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_variable_at(context, builder, signature, values), align=4)
+
+
+@lower_builtin(access.store_variable, *PLACE, Lanes)
+def _store_variable(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    builder.store(values[3], _variable_at(context, builder, signature, values), align=4)
     return context.get_dummy_value()
 
 
 @lower_builtin(access.load_row, *PLACE)
 def _load_row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     first = _address(context, builder, signature.args, values)
-    addresses = [builder.gep(first, [INDEX(4 * lane)]) for lane in range(WIDTH)]
-    return _read_rows(context, builder, signature.return_type, addresses)
+    entries = [builder.load(_vector_at(builder, first, WIDTH * entry), align=4) for entry in range(4)]
+    return context.make_tuple(builder, signature.return_type, entries)
 
 
-@lower_builtin(access.store_row, *PLACE, types.BaseTuple)
-def _store_row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    first = _address(context, builder, signature.args, values)
-    joined = _transpose(builder, cgutils.unpack_tuple(builder, values[3], 4))
-    for lane in range(WIDTH):
-        vector, half = joined[lane % 4], 4 * (lane // 4)
-        row = shuffle(builder, vector, vector, list(range(half, half + 4)))
-        builder.store(row, _as_vector(builder, builder.gep(first, [INDEX(4 * lane)]), row.type.element, 4), align=4)
+@lower_builtin(access.store_entry, *PLACE, types.Integer, Lanes)
+def _store_entry(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    offset = builder.mul(context.cast(builder, values[3], signature.args[3], types.int64), INDEX(WIDTH))
+    builder.store(values[4], _vector_at(builder, _address(context, builder, signature.args, values), offset), align=4)
     return context.get_dummy_value()
 
 
 @lower_builtin(access.gather_row, types.Array, *PLACE, types.Integer)
 def _gather_row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    rows = context.make_array(signature.args[0])(context, builder, values[0]).data
     offset = context.cast(builder, values[4], signature.args[4], types.int64)
-    rows = builder.gep(rows, [builder.mul(offset, INDEX(4))])
-    indices = _address(context, builder, signature.args[1:], values[1:])
-    positions = [builder.zext(builder.load(builder.gep(indices, [INDEX(lane)])), INDEX) for lane in range(WIDTH)]
-    addresses = [builder.gep(rows, [position]) for position in positions]
-    return _read_rows(context, builder, signature.return_type, addresses)
+    rows = [builder.load(row, align=4) for row in _rows_at(context, builder, signature.args, values, offset)]
+    entries = [shuffle(builder, rows[entry], rows[entry + 4], list(range(WIDTH))) for entry in range(4)]
+    return context.make_tuple(builder, signature.return_type, entries)
+
+
+@lower_builtin(access.scatter_row, types.Array, *PLACE, types.BaseTuple)
+def _scatter_row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    entries = cgutils.unpack_tuple(builder, values[4], 4)
+    for lane, row in enumerate(_rows_at(context, builder, signature.args, values, INDEX(0))):
+        entry, half = entries[lane % 4], 4 * (lane // 4)
+        builder.store(shuffle(builder, entry, entry, list(range(half, half + 4))), row, align=4)
+    return context.get_dummy_value()
+
+
+def _in_halves(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
+    """The same shuffle in each half. One across the halves would cost more."""
+    return shuffle(builder, first, second, [*order, *(i + 4 for i in order)])
+
+
+@lower_builtin(access.transposed, types.BaseTuple)
+def _transposed(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    a, b, c, d = cgutils.unpack_tuple(builder, values[0], 4)
+    pairs = [[_in_halves(builder, *two, order) for two in ((a, b), (c, d))] for order in ((0, 8, 1, 9), (2, 10, 3, 11))]
+    entries = [_in_halves(builder, x, y, order) for x, y in pairs for order in ((0, 1, 8, 9), (2, 3, 10, 11))]
+    return context.make_tuple(builder, signature.return_type, entries)
+
+
+@lower_builtin(access.across_row, Lanes)
+def _across_row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    entries = [_in_halves(builder, values[0], values[0], [entry] * 4) for entry in range(4)]
+    return context.make_tuple(builder, signature.return_type, entries)
+
+
+@lower_builtin(access.surely_admissible, Lanes, Lanes)
+def _surely_admissible(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    least, total = values
+    positive = builder.fcmp_ordered(">", least, least.type([0.0, -math.inf, -math.inf, 0.0] * 2))
+    finite = builder.fcmp_ordered("<", total, total.type([math.inf] * WIDTH))
+    return EMITTERS[access.all_lanes](builder, builder.and_(positive, finite))

@@ -10,7 +10,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from mlgrad.kernels.access import WIDTH, all_lanes
 from mlgrad.physics import pointwise
@@ -94,6 +94,11 @@ def _comparison(symbol: str) -> Callable[..., Any]:
     return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)
 
 
+def _sign_bit(builder: Any, x: Any) -> Any:
+    bits = ir.VectorType(ir.IntType(32 if x.type.element == ir.FloatType() else 64), WIDTH)
+    return builder.icmp_signed("<", builder.bitcast(x, bits), bits(None))
+
+
 def _all(builder: Any, mask: Any) -> Any:
     bits = ir.IntType(WIDTH)
     return builder.icmp_unsigned("==", builder.bitcast(mask, bits), bits(2**WIDTH - 1))
@@ -111,6 +116,7 @@ _define(pointwise.sqrt, 1, _llvm("llvm.sqrt"))
 _define(pointwise.maximum, 2, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 _define(pointwise.minimum, 2, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 _define(pointwise.where, 3, lambda builder, condition, a, b: builder.select(condition, a, b))
+_define(pointwise.has_minus_sign, 1, _sign_bit, MASK)
 _define(all_lanes, 1, _all, types.boolean)
 
 
@@ -127,3 +133,18 @@ def _like_lanes(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 @lower_builtin(pointwise.like, types.Float, types.Number)
 def _like_scalar(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return context.cast(builder, values[1], signature.args[1], signature.return_type)
+
+
+def _align_stack(typing_context: Any) -> Any:
+    """Start the calling kernel's stack on a cache line. Otherwise vectors are spilled across two, slowly."""
+
+    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        slot = cgutils.alloca_once(builder, ir.IntType(8))
+        slot.align = 64
+        builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], side_effect=True)  # keeps the slot
+        return context.get_dummy_value()
+
+    return types.none(), write
+
+
+align_stack: Any = intrinsic(_align_stack)

@@ -1,4 +1,4 @@
-"""The first half of a stage at one place: the states at a cell's faces.
+"""From a cell's stencil to the states at its faces.
 
 A kernel is compiled for one choice from each family here: `bounds_*`, `increments_*` and `predict_*`.
 """
@@ -6,12 +6,18 @@ A kernel is compiled for one choice from each family here: `bounds_*`, `incremen
 from collections.abc import Callable
 from typing import Any
 
-from mlgrad.kernels.access import WIDTH, Array, At, all_lanes, gather_row, load, load_row, store_row
-from mlgrad.kernels.cells import Sides, as_primitive, decoded, load_three, minus, stencil_at
-from mlgrad.kernels.tables import IS_CELL, THRESHOLD
-from mlgrad.physics.gas import Primitive, admissible, choose
+from mlgrad.kernels.access import (
+    WIDTH,
+    Array,
+    At,
+    gather_row,
+    load,
+)
+from mlgrad.kernels.cells import Sides, as_primitive, load_three, minus, store_row, variables
+from mlgrad.kernels.tables import THRESHOLD
+from mlgrad.physics.gas import Primitive
 from mlgrad.physics.limiters import Limiter
-from mlgrad.physics.pointwise import Triple, Value, Vector, formula, like, maximum, minimum, where
+from mlgrad.physics.pointwise import Triple, Value, Vector, formula, like, maximum, minimum
 from mlgrad.physics.reconstruction import (
     Limits,
     Triples,
@@ -36,11 +42,11 @@ def _by_variable(sides: Sides) -> Triples:
 
 
 @formula
-def extremes_at(at: At, count: int, state: Array, extremes: Array, rings: Array, gamma: Value) -> None:
+def extremes_at(at: At, count: int, primitives: Array, extremes: Array, rings: Array) -> None:
     """Write the least and the largest primitives among the `count` cells at a vertex."""
-    low = high = decoded(gather_row(state, rings, at, 0, 0), gamma)
+    low = high = as_primitive(gather_row(primitives, rings, at, 0, 0))
     for place in range(1, count):
-        x = decoded(gather_row(state, rings, at, place, 0), gamma)
+        x = gather_row(primitives, rings, at, place, 0)
         low = Primitive(minimum(low[0], x[0]), minimum(low[1], x[1]), minimum(low[2], x[2]), minimum(low[3], x[3]))
         high = Primitive(maximum(high[0], x[0]), maximum(high[1], x[1]), maximum(high[2], x[2]), maximum(high[3], x[3]))
     store_row(extremes, at, 0, low)
@@ -55,9 +61,9 @@ def bounds_from_neighbours(center: Primitive, true: Sides, extremes: Array, corn
 
 @formula
 def _room_at_corners(center: Primitive, extremes: Array, corners: Array, at: At, offset: int) -> Triples:
-    a = minus(as_primitive(gather_row(extremes, corners, at, 0, offset)), center)
-    b = minus(as_primitive(gather_row(extremes, corners, at, 1, offset)), center)
-    return _by_variable((a, b, minus(as_primitive(gather_row(extremes, corners, at, 2, offset)), center)))
+    a = minus(variables(gather_row(extremes, corners, at, 0, offset)), center)
+    b = minus(variables(gather_row(extremes, corners, at, 1, offset)), center)
+    return _by_variable((a, b, minus(variables(gather_row(extremes, corners, at, 2, offset)), center)))
 
 
 @formula
@@ -179,46 +185,3 @@ def limited_faces(
     found = increments(center, true, within, limiter, limits, (held, features), at, gamma)
     base = predict(center, found, faces, at, dt, gamma)
     return _at_face(base, found[0], 0), _at_face(base, found[0], 1), _at_face(base, found[0], 2)
-
-
-@formula
-def reconstruct_at(
-    at: At,
-    limiter: Limiter,
-    bounds: Part,
-    increments: Part,
-    predict: Part,
-    state: Array,
-    face_states: Array,
-    first_order: Array,
-    slopes: Array,
-    faces: Array,
-    neighbours: Array,
-    edges: Array,
-    boundary: Array,
-    extremes: Array,
-    corners: Array,
-    held: Array,
-    features: Array,
-    room: Value,
-    dt: Value,
-    gamma: Value,
-) -> Value:
-    """Write the three face states. Gives 1 where a cell fell back to first order, else 0."""
-    center, a, b, c = stencil_at(at, state, slopes, neighbours, edges, boundary, gamma)
-    a, b, c = limited_faces(
-        center, a, b, c, limiter, bounds, increments, predict,
-        slopes, faces, extremes, corners, held, features, at, room, dt, gamma,
-    )  # fmt: skip
-    store_row(face_states, at, 0, a)
-    store_row(face_states, at, 1, b)
-    store_row(face_states, at, 2, c)
-    zero = like(center.density, 0.0)
-    good = admissible(a) & admissible(b) & admissible(c)
-    if len(first_order):
-        good = good & (load(first_order, at, 0) == zero)
-    if all_lanes(good):
-        return zero
-    for face in range(3):
-        store_row(face_states, at, face, choose(good, as_primitive(load_row(face_states, at, face)), center))
-    return where(good, zero, load(slopes, at, IS_CELL))

@@ -29,7 +29,7 @@ _cuda_verdicts: dict[tuple[object, ...], bool] = {}  # for each set of kernels t
 def build_engine(
     name: str,
     scheme: Scheme,
-    integrator: str,
+    time: Time,
     network: nn.Module | None,
     threads: int | None,
     simulator_on: Callable[[str], Simulator],
@@ -46,13 +46,13 @@ def build_engine(
     if name == "cuda":
         return _cuda_engine(simulator_on)
     if name == "auto" and mesh.cells >= GPU_CELLS and torch.cuda.is_available():
-        kernels = (scheme.limiter, scheme.flux, type(network), integrator, start.dtype)
-        if engine := _trusted_cuda_engine(kernels, integrator, simulator_on, mesh, start):
+        kernels = (scheme.limiter, scheme.flux, type(network), time.integrator, start.dtype)
+        if engine := _trusted_cuda_engine(kernels, time.integrator, simulator_on, mesh, start):
             return engine
 
     from mlgrad.kernels.cpu import NumbaEngine
 
-    return NumbaEngine(simulator_on("cpu"), threads)
+    return NumbaEngine(simulator_on("cpu"), threads, time)
 
 
 def _cuda_engine(simulator_on: Callable[[str], Simulator]) -> Engine:

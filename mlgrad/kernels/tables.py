@@ -2,32 +2,37 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from mlgrad.kernels.access import WIDTH, Array
+from mlgrad.kernels.access import WIDTH, Array, seat
 from mlgrad.solver.boundaries import BoundaryFaces
 from mlgrad.solver.simulator import Simulator
 
 # Fields of `Tables.slopes`: six increment weights from 0, then
 THRESHOLD, STRENGTH, IS_CELL = 6, 7, 8
 # Fields of `Tables.faces`: normal x, normal y and length per area, for face k from 3k, then
-INTERIOR = 9
+OUTER_FACES = 9  # the sum of 4, 2 and 1 for those that are on the boundary
 
 
 class Tables(NamedTuple):
-    """A row is named by the position of its first value, which spares each gather a multiplication."""
+    """A row is named by the position of its first value, which spares each gather a multiplication.
+
+    In the primitives and the face states, the packs of cells are followed by one of ghosts for each of `boundary`.
+    """
 
     slopes: Array
     faces: Array
-    neighbours: Array  # for each face, the neighbour's row in a state
-    twins: Array  # for each face, the row of its other side in the face states
-    edges: Array  # for each face, its row in `boundary`; 0 if it is not on the boundary
-    boundary: Array  # rows with two fields: (kind, normal x, normal y, unused) and the prescribed state
+    inverse_areas: Array
+    neighbours: Array  # for each of a cell's faces, the neighbour's row in the primitives
+    boundary: Array  # for each boundary face its kind, its normal and its prescribed state
+    ghosts: Array  # its inner and outer rows in the primitives
+    # Each face once, with those of `boundary` first.
+    sides: Array  # its inner and outer rows in the face states
+    spans: Array  # its normal's x and y, and its length
     # Only the vertex limiter has more than one pack of these.
     corners: Array  # for each corner, its vertex's row in the extremes, which have the fields least and largest
-    rings: Array  # for each vertex, the rows of its cells in a state
+    rings: Array  # for each vertex, the rows of its cells in the primitives
     ring_sizes: Array  # [packs of vertices], the most cells that any of them has
 
 
@@ -35,7 +40,7 @@ def pack_table(values: Tensor) -> Tensor:
     """[fields, N] as a table. The last pack is filled with copies of the last cell, which evolve as it does."""
     spare = -values.shape[1] % WIDTH
     padded = torch.cat([values, values[:, -1:].expand(-1, spare)], 1)
-    return padded.view(len(values), -1, WIDTH).transpose(0, 1).contiguous()
+    return padded.view(len(values), padded.shape[1] // WIDTH, WIDTH).transpose(0, 1).contiguous()
 
 
 def unpack_table(table: Tensor, cells: int) -> Tensor:
@@ -44,16 +49,20 @@ def unpack_table(table: Tensor, cells: int) -> Tensor:
 
 
 def pack_state(conserved: Tensor) -> Tensor:
-    return pack_table(conserved).transpose(1, 2).unsqueeze(1).contiguous()
+    """A copy of states [..., 4, N], filled up as a table is."""
+    copies = conserved[..., -1:].expand(*conserved.shape[:-1], -conserved.shape[-1] % WIDTH)
+    return torch.cat([conserved, copies], -1).unflatten(-1, (-1, WIDTH))
 
 
-def boundary_rows(boundary: BoundaryFaces | None, example: Tensor) -> Tensor:
-    """`Tables.boundary`. Row 0 has no kind, and a state that keeps the unused ghost finite."""
-    rows = example.new_tensor([0, 1, 0, 0, 1, 0, 0, 1])[:, None]
-    if boundary is not None:
-        kind = boundary.kind[None]
-        rows = torch.cat([rows, torch.cat([kind, boundary.normal, kind, boundary.prescribed])], 1)
-    return pack_table(rows).unflatten(1, (2, 4)).transpose(2, 3).contiguous()
+def unpack_rows(rows: Tensor, cells: int) -> Tensor:
+    """A copy as [4, fields, cells]."""
+    return rows[:, :, seat(torch.arange(WIDTH))].permute(3, 1, 0, 2).flatten(2)[..., :cells]
+
+
+def boundary_table(boundary: BoundaryFaces | None, example: Tensor) -> Tensor:
+    if boundary is None:
+        return example.new_zeros(0, 7, WIDTH)
+    return pack_table(torch.cat([boundary.kind[None], boundary.normal, boundary.prescribed]))
 
 
 def build_tables(simulator: Simulator) -> Tables:
@@ -64,37 +73,41 @@ def build_tables(simulator: Simulator) -> Tables:
     slopes[-1, IS_CELL, cells % WIDTH or WIDTH :] = 0
     per_face = torch.cat([coefficients.normal, coefficients.length_per_area[None]]).transpose(0, 1).flatten(0, 1)
 
-    face, neighbour = geometry.twin // cells, geometry.neighbour
-    boundary = simulator.conditions.at(0.0)
-    edges = torch.zeros_like(geometry.twin)
-    if boundary is not None:
-        edges.view(-1)[boundary.slots] = _row(torch.arange(len(boundary.slots)).to(edges) + 1, 0, 2)
-    corners, rings, counts = simulator.rings or (edges.new_zeros(3, 1), edges.new_zeros(1, 1), edges.new_zeros(1))
+    twin, boundary = geometry.twin.flatten(), simulator.conditions.at(0.0)
+    outer = twin.new_zeros(0) if boundary is None else boundary.slots
+    ghost_cells = len(slopes) * WIDTH + torch.arange(len(outer)).to(twin)
+    neighbours = geometry.neighbour.flatten().index_copy(0, outer, ghost_cells).view(3, -1)
+    outer_faces = per_face.new_tensor([[4, 2, 1]]) @ (neighbours >= cells).to(per_face)
+    spans, inner = torch.cat([geometry.normal, geometry.length[None]]).flatten(1), _inner_slots(geometry.twin)
+    outer_sides = torch.cat([slot_positions(outer[None], cells), _positions(ghost_cells[None], 0, 3)], 1)
+    corners, rings, counts = simulator.rings or (twin.new_zeros(3, 1), twin.new_zeros(1, 1), twin.new_zeros(1))
     return Tables(
         slopes,
-        pack_table(torch.cat([per_face, geometry.interior[None]])),
-        pack_table(4 * neighbour.int()),
-        pack_table(4 * _row(neighbour, face, 3).int()),
-        pack_table(4 * edges.int()),
-        boundary_rows(boundary, geometry.area),
-        pack_table(4 * _row(corners, 0, 2).int()),
-        pack_table(4 * rings.int()),
+        pack_table(torch.cat([per_face, outer_faces])),
+        pack_table(1 / geometry.area[None]),
+        _positions(neighbours, 0, 1),
+        boundary_table(boundary, geometry.area),
+        _positions(torch.stack([outer % cells, ghost_cells]), 0, 1),
+        torch.cat([outer_sides, slot_positions(torch.stack([inner, twin[inner]]), cells)]),
+        torch.cat([pack_table(spans[:, outer]), pack_table(spans[:, inner])]),
+        _positions(corners, 0, 2),
+        _positions(rings, 0, 1),
         pack_table(counts[None].int()).amax((1, 2)),
     )
 
 
-def _row(cell: Tensor, field: Tensor | int, fields: int) -> Tensor:
-    return (cell // WIDTH * fields + field) * WIDTH + cell % WIDTH
+def _inner_slots(twin: Tensor) -> Tensor:
+    """The later of the two slots of each face between cells, in the order of the cells."""
+    cells = twin.shape[1]
+    own = torch.arange(twin.numel(), device=twin.device).view(-1, 3)
+    cell, face = (twin.T % cells * 3 + twin.T // cells < own).nonzero().T
+    return face * cells + cell
 
 
-def tile_schedule(neighbours: Tensor, tile_packs: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each tile, the packs to reconstruct and then the packs whose faces are all known by then.
+def slot_positions(slots: Tensor, cells: int) -> Tensor:
+    """A table of where the mesh's slots are in the face states."""
+    return _positions(slots % cells, slots // cells, 3)
 
-    Going tile by tile keeps the face states in the cache between the two passes.
-    """
-    packs = np.arange(len(neighbours), dtype=np.int32)
-    ready = np.maximum(neighbours.flatten(1).amax(1).numpy() // (4 * WIDTH), packs) // tile_packs
-    by_readiness = np.argsort(ready, kind="stable").astype(np.int32)
-    cuts = np.arange(tile_packs, len(packs), tile_packs)
-    updates = np.split(by_readiness, np.searchsorted(ready[by_readiness], cuts // tile_packs))
-    return list(zip(np.split(packs, cuts), updates, strict=True))
+
+def _positions(cell: Tensor, field: Tensor | int, fields: int) -> Tensor:
+    return pack_table(4 * ((cell // WIDTH * fields + field) * WIDTH + seat(cell % WIDTH)).int())

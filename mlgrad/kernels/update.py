@@ -1,99 +1,101 @@
-"""The second half of a stage at one place: the fluxes and the new state. Also the wave speeds that set the step."""
+"""The other passes of a stage at one place: a face's flux, and a cell's new state. Also ghosts and wave rates."""
 
-from mlgrad.kernels.access import Array, At, all_lanes, gather_row, load, load_row, store_row
-from mlgrad.kernels.cells import add_scaled, as_primitive, condition_at, decoded, ghost_or, minus
-from mlgrad.kernels.tables import INTERIOR
+from mlgrad.kernels.access import Array, At, all_lanes, gather_row, load, load_row, scatter_row, transposed
+from mlgrad.kernels.cells import (
+    add_scaled,
+    as_primitive,
+    decoded,
+    load_four,
+    load_state,
+    load_three,
+    minus,
+    plus,
+    scaled,
+    store_row,
+    store_state,
+    variables,
+)
+from mlgrad.kernels.tables import OUTER_FACES
 from mlgrad.physics.fluxes import Flux, wave_speed
 from mlgrad.physics.gas import Primitive, admissible
+from mlgrad.physics.ghosts import ghost_state
 from mlgrad.physics.pointwise import Value, Vector, formula, like, maximum, where
 
 
 @formula
-def _normal(faces: Array, at: At, face: int) -> Vector:
-    return Vector(load(faces, at, 3 * face), load(faces, at, 3 * face + 1))
+def decode_at(at: At, state: Array, primitives: Array, gamma: Value) -> None:
+    store_row(primitives, at, 0, transposed(decoded(load_state(state, at), gamma)))
 
 
 @formula
-def face_sides(
-    face: int, ghosts: bool, at: At, face_states: Array, twins: Array, edges: Array, boundary: Array, gamma: Value
-) -> tuple[Primitive, Primitive]:
-    inside = as_primitive(load_row(face_states, at, face))
-    outside = as_primitive(gather_row(face_states, twins, at, face, 0))
-    return inside, ghost_or(outside, inside, condition_at(edges, boundary, at, face), gamma) if ghosts else outside
+def ghost_of(inside: Primitive, boundary: Array, at: At, gamma: Value) -> tuple[Primitive]:
+    kind, x, y = load_three(boundary, at, 0)
+    return (ghost_state(kind, inside, as_primitive(load_four(boundary, at, 3)), Vector(x, y), gamma),)
 
 
 @formula
-def _outflow(
-    ghosts: bool,
-    at: At,
-    flux: Flux,
-    face_states: Array,
-    faces: Array,
-    twins: Array,
-    edges: Array,
-    boundary: Array,
-    gamma: Value,
-) -> tuple[Value, ...]:
-    """Written out, not looped, so that the processor overlaps the three chains of divisions and roots."""
-    inside, outside = face_sides(0, ghosts, at, face_states, twins, edges, boundary, gamma)
-    a, scale = flux(inside, outside, _normal(faces, at, 0), gamma), load(faces, at, 2)
-    total = scale * a[0], scale * a[1], scale * a[2], scale * a[3]
-    inside, outside = face_sides(1, ghosts, at, face_states, twins, edges, boundary, gamma)
-    b = flux(inside, outside, _normal(faces, at, 1), gamma)
-    total = add_scaled(total, load(faces, at, 5), b)
-    inside, outside = face_sides(2, ghosts, at, face_states, twins, edges, boundary, gamma)
-    c = flux(inside, outside, _normal(faces, at, 2), gamma)
-    return add_scaled(total, load(faces, at, 8), c)
+def ghost_at(at: At, rows: Array, sides: Array, boundary: Array, gamma: Value) -> None:
+    """Write the row on the outer side of a boundary face, from that on its inner side."""
+    (ghost,) = ghost_of(variables(gather_row(rows, sides, at, 0, 0)), boundary, at, gamma)
+    scatter_row(rows, sides, at, 1, transposed(ghost))
+
+
+@formula
+def face_sides(at: At, rows: Array, sides: Array) -> tuple[Primitive, Primitive]:
+    return variables(gather_row(rows, sides, at, 0, 0)), variables(gather_row(rows, sides, at, 1, 0))
+
+
+@formula
+def flux_at(at: At, flux: Flux, face_states: Array, outflows: Array, sides: Array, spans: Array, gamma: Value) -> None:
+    """Write what leaves each side of a face. No other face has those two rows, so `outflows` may be `face_states`."""
+    inside, outside = face_sides(at, face_states, sides)
+    x, y, length = load_three(spans, at, 0)
+    out = transposed(scaled(length, flux(inside, outside, Vector(x, y), gamma)))
+    scatter_row(outflows, sides, at, 0, out)
+    scatter_row(outflows, sides, at, 1, (-out[0], -out[1], -out[2], -out[3]))
 
 
 @formula
 def update_at(
     at: At,
-    flux: Flux,
+    source: At,
     state: Array,
     start: Array,
     result: Array,
-    face_states: Array,
+    primitives: Array,
+    outflows: Array,
+    inverse_areas: Array,
     rates: Array,
-    faces: Array,
-    twins: Array,
-    edges: Array,
-    boundary: Array,
     weight: Value,
     dt: Value,
     gamma: Value,
 ) -> tuple[Value, Value]:
-    """Write the stage's result. Gives its density, or -1 where it is inadmissible, and its pressure."""
-    interior = load(faces, at, INTERIOR)
-    zero = like(interior, 0.0)
-    # Two copies of the code, so that the usual one has no branch and keeps its values in registers.
-    if not all_lanes(interior > zero):
-        outflow = _outflow(True, at, flux, face_states, faces, twins, edges, boundary, gamma)
-    else:
-        outflow = _outflow(False, at, flux, face_states, faces, twins, edges, boundary, gamma)
-
-    step = zero - dt
+    """Write the stage's result and its primitives. Gives its density, or -1 where inadmissible, and its pressure."""
+    outflow = plus(plus(load_row(outflows, source, 0), load_row(outflows, source, 1)), load_row(outflows, source, 2))
+    step = -dt * load(inverse_areas, at, 0)
     if len(rates):
         step = step / load(rates, at, 0)
-    new = add_scaled(load_row(state, at, 0), step, outflow)
+    new = add_scaled(load_state(state, at), step, transposed(outflow))
     if weight != like(weight, 1.0):
-        first = load_row(start, at, 0)
-        new = add_scaled(first, weight, minus(as_primitive(new), as_primitive(first)))
-    store_row(result, at, 0, new)
+        first = load_state(start, at)
+        new = add_scaled(first, weight, minus(new, first))
+    store_state(result, at, new)
     primitive = decoded(new, gamma)
-    return where(admissible(primitive), primitive.density, like(zero, -1.0)), primitive.pressure
+    store_row(primitives, at, 0, transposed(primitive))
+    return where(admissible(primitive), primitive.density, like(step, -1.0)), primitive.pressure
 
 
 @formula
-def wave_rate_at(at: At, state: Array, faces: Array, edges: Array, boundary: Array, gamma: Value) -> Value:
-    center = decoded(load_row(state, at, 0), gamma)
-    total = like(center.density, 0.0)
-    on_boundary = not all_lanes(load(faces, at, INTERIOR) > total)
+def wave_rate_at(at: At, primitives: Array, faces: Array, neighbours: Array, gamma: Value) -> Value:
+    center, outer = variables(load_row(primitives, at, 0)), load(faces, at, OUTER_FACES)
+    total = zero = like(outer, 0.0)
+    on_boundary = not all_lanes(outer == zero)
     for face in range(3):
-        normal = _normal(faces, at, face)
-        speed = wave_speed(center, normal, gamma)
+        x, y, length_per_area = load_three(faces, at, 3 * face)
+        speed = wave_speed(center, Vector(x, y), gamma)
         if on_boundary:
-            ghost = ghost_or(center, center, condition_at(edges, boundary, at, face), gamma)
-            speed = maximum(speed, wave_speed(ghost, normal, gamma))
-        total = total + speed * load(faces, at, 3 * face + 2)
+            bit = like(outer, 4 >> face)
+            beyond = wave_speed(variables(gather_row(primitives, neighbours, at, face, 0)), Vector(x, y), gamma)
+            speed, outer = where(outer >= bit, maximum(speed, beyond), speed), where(outer >= bit, outer - bit, outer)
+        total = total + speed * length_per_area
     return like(total, 0.5) * total

@@ -7,7 +7,7 @@ each of the three corners.
 
 from collections.abc import Callable
 
-from mlgrad.physics.pointwise import TINY, Triple, Value, formula, like, maximum, minimum, where
+from mlgrad.physics.pointwise import TINY, Triple, Value, formula, has_minus_sign, like, maximum, minimum, where
 
 Limiter = Callable[[Triple, Value, Value, Value], Value]
 
@@ -15,7 +15,7 @@ Limiter = Callable[[Triple, Value, Value, Value], Value]
 @formula
 def _venkatakrishnan_face(b: Value, below: Value, above: Value, epsilon: Value) -> Value:
     """(a^2 + 2ab + epsilon) / (a^2 + 2b^2 + ab + epsilon), where a is the room on the side that b points to."""
-    a = where(b > like(b, 0.0), above, below)
+    a = where(has_minus_sign(b), below, above)
     common = a * (a + b) + epsilon
     return (common + a * b) / (common + (b + b) * b)
 

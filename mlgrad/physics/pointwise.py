@@ -56,6 +56,11 @@ def minimum(first: Value, second: Value) -> Value:
     return first.clamp(max=second) if isinstance(second, float | int) else torch.minimum(first, second)
 
 
+def has_minus_sign(value: Value) -> Value:
+    """For a choice that does not matter at zero: the CPU kernels read the sign bit, which spares a comparison."""
+    return value < 0
+
+
 def where(condition: Value, if_true: Value, if_false: Value) -> Value:
     if isinstance(condition, _SCALARS):
         return if_true if condition else if_false

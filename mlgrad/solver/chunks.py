@@ -1,4 +1,4 @@
-"""The time loop for a device: many steps are queued, and the host looks at them afterwards."""
+"""The time loop for the kernels: they take many steps at once, and Python looks at them afterwards."""
 
 import math
 from typing import NamedTuple, Protocol, cast
@@ -16,6 +16,7 @@ class Chunk(NamedTuple):
     """Steps that were taken without a look at their results."""
 
     state: Field
+    steps: int  # how many led to `state`: an engine may stop early
     tally: Tally
     sound_steps: int  # how many came before the first that spoiled a cell
     fastest: list[float]  # each step's largest wave rate, if the step adapts
@@ -23,16 +24,16 @@ class Chunk(NamedTuple):
 
 
 class ChunkEngine(Engine, Protocol):
-    """An engine for which a look is costly, because the host has to wait for a device."""
+    """An engine for which a look is costly beside a step, or because the host has to wait for a device."""
 
-    takes_chunks: bool
+    longest_chunk: int  # 0 if the boundary states vary, since a Python function has to be told each time
 
     def chunk(self, first: Field, refreshes: list[bool], settings: Time, constant_step: float | None) -> Chunk:
         """A whole step for each of `refreshes`, with no retry and no regard for the end. `first` stays intact."""
 
 
 def marcher_for(engine: Engine) -> type[Marcher]:
-    return ChunkMarcher if getattr(engine, "takes_chunks", False) else Marcher
+    return ChunkMarcher if getattr(engine, "longest_chunk", 0) > 1 else Marcher
 
 
 class ChunkMarcher(Marcher):
@@ -43,42 +44,35 @@ class ChunkMarcher(Marcher):
         now = self.now
         in_reach = CHUNK_REACH * (min(goal, barrier) - now.time) / self._last_dt
         steps = min(self._chunk_steps, min(last_step, self._settings.steps or math.inf) - now.step, in_reach)
+        if not self._is_due():  # `now` needs the network's outputs, and a chunk that fails must not have replaced them
+            steps = min(steps, -now.step % self._refresh)
         if steps < 2 or self._stale:
             self._take_step(barrier)
             times, whole = [now.time, self.now.time], True
         else:
             times = self._take_chunk(int(steps), goal, barrier)
             whole = len(times) - 1 == int(steps)
-        self._chunk_steps = min(2 * self._chunk_steps, MAX_CHUNK) if whole else 1
-        if whole and times[-1] > times[-2]:
+        longest = min(MAX_CHUNK, cast(ChunkEngine, self.engine).longest_chunk)
+        self._chunk_steps = min(2 * self._chunk_steps, longest) if whole else 1
+        if whole and times[-2] < times[-1] < barrier:  # a step that was cut short says nothing of the next
             self._last_dt = times[-1] - times[-2]
 
     def _take_chunk(self, steps: int, goal: float, barrier: float) -> list[float]:
         """Keep as many of `steps` as pass the audit, and give their times."""
         now, engine = self.now, cast(ChunkEngine, self.engine)
-        held = engine.held()
-
-        def rewind() -> None:
-            if held is not None:
-                engine.hold(held)
 
         def take(count: int) -> Chunk:
             refreshes = [(now.step + step) % self._refresh == 0 for step in range(count)]
             return engine.chunk(now.state, refreshes, self._settings, self.constant_step)
 
-        try:
-            chunk = take(steps)
-            times, residuals = self._audit(chunk, goal, barrier)
-            if kept := len(times) - 1:
-                if kept < steps:  # only the last state is stored, so the good steps are taken again
-                    rewind()
-                    chunk = take(kept)
-                self.residuals = residuals
-                self._move(times[-1], kept, Outcome(chunk.state, *chunk.tally, False))
-            return times
-        finally:
-            if self.now is now:
-                rewind()
+        chunk = take(steps)
+        times, residuals = self._audit(chunk, goal, barrier)
+        if kept := len(times) - 1:
+            if kept < chunk.steps:  # only the last state is stored, so the good steps are taken again
+                chunk = take(kept)
+            self.residuals = residuals
+            self._move(times[-1], kept, Outcome(chunk.state, *chunk.tally, False))
+        return times
 
     def _audit(self, chunk: Chunk, goal: float, barrier: float) -> tuple[list[float], ResidualHistory]:
         """The times from now through each step that `_take_step` would have taken alike, and the residuals by then."""

@@ -20,6 +20,14 @@ class Tally(NamedTuple):
     fallback_cells: int
 
 
+def mean_square_change(new: Tensor, old: Tensor, rates: Tensor) -> Tensor:
+    """The square of cfl times the residual of a steady step, on the states' device."""
+    change = (new[0] - old[0]) * rates
+    if change.is_cpu:  # NumPy's sum does not depend on the number of threads
+        return torch.as_tensor((change.numpy().astype(float) ** 2).mean())
+    return change.double().square().mean()
+
+
 class Engine(Protocol):
     name: str
 
@@ -53,6 +61,9 @@ class Engine(Protocol):
 
     def wave_rates(self, state: Field, time: float) -> tuple[Field, float]:
         """`stages.wave_rates`, and the largest of them."""
+
+    def mean_square_change(self, new: Field, old: Field, rates: Field) -> float:
+        """The function of that name."""
 
     def face_states(self, state: Field, time: float) -> Tensor:
         """The reconstructed primitives [4, 3, N]."""
@@ -106,6 +117,9 @@ class TorchEngine:
         primitive, boundary = to_primitive(state, simulator.gamma), simulator.conditions.at(time)
         rates = stages.wave_rates(primitive, boundary, simulator.coefficients, simulator.gamma)
         return rates, float(rates.max())
+
+    def mean_square_change(self, new: Tensor, old: Tensor, rates: Tensor) -> float:
+        return float(mean_square_change(new, old, rates))
 
     @torch.no_grad()
     def face_states(self, state: Tensor, time: float) -> Tensor:

@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from mlgrad.errors import BreakdownError
@@ -48,14 +47,6 @@ class Moment(NamedTuple):
     min_pressure: float
     fallback_cells: int
     shortened_steps: int
-
-
-def mean_square_change(new: Tensor, old: Tensor, rates: Tensor) -> Tensor:
-    """The square of cfl times the residual of a steady step, on the states' device."""
-    change = (new[0] - old[0]) * rates
-    if change.is_cpu:  # NumPy's sum does not depend on the number of threads
-        return torch.as_tensor((change.numpy().astype(float) ** 2).mean())
-    return change.double().square().mean()
 
 
 class ResidualHistory:
@@ -178,9 +169,7 @@ class Marcher:
         if outcome.shortened and not now.shortened_steps:
             log.warning(f"Step {now.step + 1} was shortened to stay positive. If many are, lower time.co or time.cfl.")
         if rates is not None:
-            view = self.engine.view
-            mean_square = mean_square_change(view(outcome.state), view(now.state), view(rates))
-            self.residuals.append(self._residual(float(mean_square)))
+            self.residuals.append(self._residual(self.engine.mean_square_change(outcome.state, now.state, rates)))
         self._move(time, 1, outcome)
 
     def _residual(self, mean_square: float) -> float:

@@ -5,8 +5,11 @@ import pytest
 import torch
 from flows import NETWORKS, random_network, rough_case, rough_primitives, square, walls
 
-from mlgrad.kernels import cpu
-from mlgrad.simulation import simulate
+from mlgrad.kernels import cpu, schedule
+from mlgrad.kernels.tables import Tables, build_tables
+from mlgrad.mesh.build import build_mesh
+from mlgrad.simulation import Simulation, simulate
+from mlgrad.solver import chunks
 from mlgrad.solver.settings import BOUNDARY_KINDS, FLUXES, GRADIENTS, LIMITERS, Boundary, Scheme, Time
 from mlgrad.solver.simulator import Simulator
 
@@ -64,10 +67,109 @@ def test_every_boundary_equals_pytorch(kind, time):
     assert_engines_agree(case, Scheme(flux="hllc"), random_network("equivariant"))
 
 
-def test_threads_and_tiles_change_no_bit(monkeypatch):
-    case = rough_case(square(2500), time=Time("ssprk2", cfl=0.8, steps=5))
-    plain = simulate(case, engine="numba", threads=1)
-    monkeypatch.setattr(cpu, "TILE_CELLS", 256)
-    for threads in (1, 2):
-        run = simulate(case, engine="numba", threads=threads)
-        assert torch.equal(run.conserved, plain.conserved) and run.min_pressure == plain.min_pressure
+FIGURES = ("time", "step", "min_density", "min_pressure", "fallback_cells", "shortened_steps", "residuals")
+
+
+def assert_identical(first, second):
+    assert torch.equal(first.conserved, second.conserved)
+    assert [getattr(first, name) for name in FIGURES] == [getattr(second, name) for name in FIGURES]
+
+
+@pytest.mark.parametrize(("limiter", "periodic"), [("venkatakrishnan", True), ("mlp", False)])
+def test_threads_and_tiles_change_no_bit(monkeypatch, limiter, periodic):
+    mesh = square(2500, periodic=periodic)
+    case = rough_case(mesh, {} if periodic else walls(mesh), spread=0.6, time=Time("ssprk2", cfl=0.8, steps=5))
+    method = Scheme(limiter=limiter, refresh=2), random_network("equivariant")
+    monkeypatch.setattr(cpu, "TILE_CELLS", 10**6)
+    plain = simulate(case, *method, engine="numba", threads=1)
+    monkeypatch.setattr(schedule, "FEW_PACKS", 0)
+    for threads, tile in itertools.product((1, 2), (8, 256)):
+        monkeypatch.setattr(cpu, "TILE_CELLS", tile)
+        run = simulate(case, *method, engine="numba", threads=threads)
+        assert_identical(run, plain)
+        assert torch.equal(run.face_states(), plain.face_states())
+
+
+@pytest.mark.parametrize(("threads", "tile"), [(1, 4), (2, 1), (3, 16), (7, 5), (16, 1000)])
+def test_a_schedule_does_all_once_and_reads_only_what_is_surely_written(threads, tile):
+    """For more threads than a test machine has. Within a phase, a thread may rely on its own jobs alone."""
+    mesh = square(2500, periodic=False)
+    tables = Tables(*(table.numpy() for table in build_tables(Simulator(mesh, boundaries=walls(mesh)))))
+    packs, plan = len(tables.slopes), schedule.plan(tables, 0, threads, tile)
+    cells_of = [
+        {pack for pack in (row.ravel() // schedule.PACK_VALUES).tolist() if pack < packs} for row in tables.sides
+    ]
+    done = {}
+    for phase, thread in itertools.product(range(len(plan.first_jobs)), range(threads)):
+        for kind, first, last in plan.jobs[slice(*plan.first_jobs[phase, thread : thread + 2])]:
+            for pack in plan.order[first:last].tolist():
+                assert (kind, pack) not in done
+                done[kind, pack] = phase, thread, len(done)
+
+    def precedes(first, second):
+        (phase, thread, number), later = done[first], done[second]
+        return phase < later[0] or ((phase, thread) == later[:2] and number < later[2])
+
+    for face, cells in enumerate(cells_of):
+        for cell in cells:
+            assert precedes((schedule.RECONSTRUCT, cell), (schedule.FLUX, face))
+            assert precedes((schedule.FLUX, face), (schedule.UPDATE, cell))
+    occupant = {}
+    for cell, place in enumerate(plan.places.tolist()):
+        assert place not in occupant or precedes((schedule.UPDATE, occupant[place]), (schedule.RECONSTRUCT, cell))
+        occupant[place] = cell
+
+
+@pytest.mark.parametrize(
+    ("time", "spread"),
+    [
+        (Time(co=0.03, steps=21), 0.3),
+        (Time("hancock", cfl=0.9, end=0.1), 0.3),
+        (Time("ssprk3", cfl=0.7, steps=21, steady=True), 0.3),
+        (Time("ssprk2", cfl=1.3, steps=21), 0.4),
+    ],
+)
+def test_steps_in_chunks_equal_steps_one_by_one(monkeypatch, time, spread):
+    mesh, seen, take = square(periodic=False), [], cpu.NumbaEngine.chunk
+
+    def chunk(engine, first, refreshes, *rest):
+        taken = take(engine, first, refreshes, *rest)
+        seen.append((len(refreshes), taken.steps))
+        return taken
+
+    case = rough_case(mesh, walls(mesh), spread=spread, time=time)
+    method = Scheme(limiter="barth_jespersen", refresh=3), random_network("tuner")
+    careful = Simulation(case, *method, precision=64)
+    monkeypatch.setattr(cpu.NumbaEngine, "chunk", chunk)
+    monkeypatch.setattr(chunks, "CHUNK_REACH", 10)  # so that one overshoots the end
+    while not careful.done:
+        careful.advance(1)
+    assert not seen
+    assert_identical(simulate(case, *method, precision=64), careful)
+    assert any(steps > 1 for _, steps in seen) and any(steps < asked for asked, steps in seen) == (spread > 0.3)
+
+
+@pytest.mark.parametrize("victim", range(1, 5))
+def test_an_interrupt_after_a_chunk_loses_nothing(monkeypatch, victim):
+    case, calls, take = rough_case(square(), time=Time("ssprk3", cfl=0.7, steps=40)), [], cpu.NumbaEngine.chunk
+    method = Scheme(refresh=5), random_network("equivariant")
+    unbroken, run = simulate(case, *method), Simulation(case, *method)
+
+    def chunk(*arguments):
+        calls.append(take(*arguments))
+        if len(calls) == victim:
+            raise KeyboardInterrupt
+        return calls[-1]
+
+    monkeypatch.setattr(cpu.NumbaEngine, "chunk", chunk)
+    with pytest.raises(KeyboardInterrupt):
+        run.advance()
+    run.advance()
+    assert_identical(run, unbroken)
+
+
+@pytest.mark.parametrize("cells", [1, 2, 8, 9])
+def test_meshes_of_about_one_pack_equal_pytorch(cells):
+    points = [(0.5 * number, number % 2) for number in range(cells + 2)]
+    mesh = build_mesh(points, [(number, number + 1, number + 2) for number in range(cells)])
+    assert_engines_agree(rough_case(mesh, walls(mesh), time=Time("ssprk2", cfl=0.5, steps=5)), Scheme(), None)

@@ -128,8 +128,8 @@ def test_a_chunk_that_overshoots_changes_no_bit(monkeypatch, chunks):
     assert_identical(paused, careful)
 
 
-def test_a_chunk_that_is_taken_again_starts_with_the_outputs_that_the_network_then_held(monkeypatch, chunks):
-    scheme, network = Scheme(refresh=2), random_network("equivariant")
+def test_a_chunk_that_is_taken_again_leaves_the_network_outputs_of_its_own_steps(monkeypatch, chunks):
+    scheme, network = Scheme(refresh=3), random_network("equivariant")
     end = 0.95 * simulate(walled(Time(cfl=0.4, steps=6)), scheme, network, engine="numba", precision=64).time
     monkeypatch.setattr(chunk_marching, "CHUNK_REACH", 10)
     assert_equals_cpu(walled(Time(cfl=0.4, end=end)), scheme, network)

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from flows import NETWORKS, random_network, rough_state, square
+from flows import NETWORKS, random_network, rough_state, square, walls
 
 from mlgrad.solver.settings import FLUXES, LIMITERS, Scheme
 from mlgrad.solver.simulator import Simulator
@@ -38,15 +38,15 @@ def test_kernels_compile_in_their_own_precision(monkeypatch, dtype, limiter, flu
     launches = []
     monkeypatch.setattr(engine_module, "launch", lambda kernel, *arguments: launches.append((kernel, arguments)))
     monkeypatch.setattr(cuda.dispatcher, "get_current_device", lambda: SimpleNamespace(compute_capability=CAPABILITY))
-    mesh, model = square(), random_network(network)
-    simulator = Simulator(mesh, Scheme(limiter=limiter, flux=flux), model and model.to(dtype), dtype=dtype)
+    mesh, model = square(periodic=False), random_network(network)
+    simulator = Simulator(mesh, Scheme(limiter=limiter, flux=flux), model and model.to(dtype), walls(mesh), dtype=dtype)
     engine = engine_module.CudaEngine(simulator)
     state = engine.load(rough_state(mesh))
     engine.wave_rates(state, 0.0)
     engine.refresh(state, 0.0, 0.0, 0.0)
     engine.stage(state, state, 1.0, 0.0, 0.0, network in ("tuner", "none"), None, None)
 
-    assert len(launches) == 3 + (model is not None) + (limiter == "mlp")
+    assert len({kernel for kernel, _ in launches}) == 6 + (model is not None) + (limiter == "mlp")
     for kernel, arguments in launches:
         types = tuple(kernel.typeof_pyval(x.array if isinstance(x, Buffer) else x) for x in arguments)
         if (kernel, types) not in COMPILED:

@@ -1,0 +1,98 @@
+"""In which order, and on which thread, the CPU kernels go through a mesh.
+
+A thread takes its share tile by tile: it reconstructs a tile, and then does the faces and the cells that this has made
+ready. So the face states stay in the cache, and most of them can take the place of those of an earlier tile. Only what
+lies between two shares has to wait for a later phase.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mlgrad.kernels.access import WIDTH, Array
+from mlgrad.kernels.tables import Tables
+
+DECODE, GHOSTS, EXTREMES, RATES, EVALUATE, RECONSTRUCT, FLUX, UPDATE = range(8)
+FEW_PACKS = 256  # one thread does a phase with no more, since waking the others would take as long
+PACK_VALUES = 3 * WIDTH * 4  # in the face states
+
+Phase = list[list[tuple[int, Array]]]  # each thread's jobs, as their kinds and packs
+
+
+class Schedule(NamedTuple):
+    jobs: Array  # [jobs, 3]: a kind, and the range of `order` that holds its packs
+    order: Array
+    first_jobs: Array  # [phases, threads + 1]. The threads wait for each other after each phase
+    phase_kinds: Array  # [phases], with a bit for each kind of job in it
+    phase_threads: Array  # [phases]
+    places: Array  # for each pack of cells or ghosts, its pack in the face states
+
+
+def mask(*kinds: int) -> int:
+    return sum(1 << kind for kind in set(kinds))
+
+
+def plan(tables: Tables, vertex_packs: int, threads: int, tile_packs: int) -> Schedule:
+    sides, packs, ghost_packs = tables.sides, len(tables.slopes), len(tables.boundary)
+    cuts = np.arange(threads + 1) * packs // threads
+    share = np.repeat(np.arange(threads), np.diff(cuts))
+    within = np.arange(packs) - cuts[share]
+    tiles = -(-int(np.diff(cuts).max()) // tile_packs)  # in each share
+    tile, late = share * tiles + within // tile_packs, threads * tiles
+
+    # The tile after which each pack of faces, and then each pack of cells, can be done.
+    touched = sides.reshape(len(sides), -1) // PACK_VALUES
+    touched[:ghost_packs, WIDTH:] = touched[:ghost_packs, :WIDTH]
+    first, last = touched.min(1), touched.max(1)
+    faces_ready = np.where(share[first] == share[last], tile[last], late)
+    cells_ready = tile.copy()
+    np.maximum.at(cells_ready, touched.ravel(), faces_ready.repeat(touched.shape[1]))
+    by_tile = {
+        kind: np.split(np.argsort(ready, kind="stable"), np.bincount(ready, minlength=late + 1).cumsum()[:-1])
+        for kind, ready in {EVALUATE: tile, RECONSTRUCT: tile, FLUX: faces_ready, UPDATE: cells_ready}.items()
+    }
+
+    def shared(kind: int, chosen: Array) -> Phase:
+        if len(chosen) <= FEW_PACKS:
+            return [[(kind, chosen)], *[[]] * (threads - 1)]
+        return [[(kind, part)] for part in np.array_split(chosen, threads)]
+
+    phases = [
+        shared(DECODE, np.arange(packs)),
+        shared(GHOSTS, np.arange(ghost_packs)),
+        shared(EXTREMES, np.arange(vertex_packs)),
+        shared(RATES, np.arange(packs)),
+        [
+            [(kind, by_tile[kind][t]) for t in range(n * tiles, (n + 1) * tiles) for kind in by_tile]
+            for n in range(threads)
+        ],
+        shared(FLUX, by_tile[FLUX][late]),
+        shared(UPDATE, by_tile[UPDATE][late]),
+    ]
+
+    # Each share has a ring of two tiles. A pack that is needed for longer gets a place of its own after the rings.
+    lasting = (cells_ready > tile + 1) | (cells_ready == late)
+    ring = min(2 * tile_packs, int(np.diff(cuts).max()))
+    lasting, in_ring = (np.r_[x, np.ones(ghost_packs, x.dtype)] for x in (lasting, share * ring + within % ring))
+    places = np.where(lasting, threads * ring + lasting.cumsum() - 1, in_ring)
+    return _flattened(phases, places)
+
+
+def _flattened(phases: list[Phase], places: Array) -> Schedule:
+    jobs = [job for phase in phases for share in phase for job in share]
+    ends = np.cumsum([len(chosen) for _, chosen in jobs])
+    first_jobs = np.cumsum([0, *(len(share) for phase in phases for share in phase)])
+    threads = len(phases[0])
+    return Schedule(
+        np.array([(kind, end - len(chosen), end) for (kind, chosen), end in zip(jobs, ends, strict=True)], np.int64),
+        np.concatenate([chosen for _, chosen in jobs]).astype(np.uint32),
+        np.stack([first_jobs[n * threads : (n + 1) * threads + 1] for n in range(len(phases))]).astype(np.int64),
+        np.array([mask(*(kind for share in phase for kind, chosen in share if len(chosen))) for phase in phases]),
+        np.array([threads if any(phase[1:]) else 1 for phase in phases]),
+        places.astype(np.uint32),
+    )
+
+
+def relocated(sides: Array, places: Array) -> Array:
+    """The table `sides`, for face states that lie at `places`."""
+    return (places[sides // PACK_VALUES] * PACK_VALUES + sides % PACK_VALUES).astype(sides.dtype)
