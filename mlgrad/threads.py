@@ -1,14 +1,22 @@
-"""PyTorch's thread count is global, so whatever changes it puts it back."""
+"""Sharing work among threads."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
+from itertools import chain
+from typing import TypeVar
 
 import torch
+
+Result = TypeVar("Result")
+
+_pool = cache(ThreadPoolExecutor)
 
 
 @contextmanager
 def torch_threads(count: int | None) -> Iterator[None]:
-    """None changes nothing."""
+    """PyTorch's thread count is global, so whatever changes it puts it back. None changes nothing."""
     if count is None:
         yield
         return
@@ -18,3 +26,14 @@ def torch_threads(count: int | None) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(earlier)
+
+
+def for_each(work: Callable[[int], Result], count: int, threads: int) -> list[Result]:
+    """`work` on each number below `count`. The caller takes the first share, and the helpers stay for the next call."""
+    shares = min(count, threads)
+
+    def do_share(share: int) -> list[Result]:
+        return [work(number) for number in range(share * count // shares, (share + 1) * count // shares)]
+
+    others = _pool(threads - 1).map(do_share, range(1, shares)) if shares > 1 else ()
+    return [*do_share(0), *chain.from_iterable(others)]

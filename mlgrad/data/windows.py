@@ -104,20 +104,17 @@ class Batches(Dataset[Batch]):
 
     def __getitem__(self, update: int) -> Batch:
         part, everyone = self.windows(update)
-        file, windows = self.files[part], everyone[self.rank :: self.ranks]
-
-        def targets(chosen: list[Window]) -> Tensor:
-            frames = [file.frame(w.trajectory, w.frame + w.warmup + self.batching.rollout) for w in chosen]
-            return torch.from_numpy(np.stack(frames))
-
-        def steps(chosen: list[Window]) -> Tensor:
-            return torch.tensor([file.dt[window.trajectory] for window in chosen], dtype=torch.float64)
-
-        stride = stored = self.strides[part]
-        if pace := self.paces[part]:  # from the whole batch, so that the number of ranks changes nothing
-            stride = pace.steps(stored * steps(everyone), targets(everyone))
+        file, pace, stored = self.files[part], self.paces[part], self.strides[part]
+        own = slice(self.rank, None, self.ranks)
+        windows = everyone[own]
+        # A pace is set by the whole batch, so that the number of ranks changes nothing.
+        read, kept = (everyone, own) if pace else (windows, slice(None))
+        frames = [file.frame(w.trajectory, w.frame + w.warmup + self.batching.rollout) for w in read]
+        targets = torch.from_numpy(np.stack(frames))
+        dt = torch.tensor([file.dt[window.trajectory] for window in read], dtype=torch.float64)
+        stride = pace.steps(stored * dt, targets) if pace else stored
         start = torch.from_numpy(np.stack([file.frame(trajectory, frame) for trajectory, frame, _ in windows]))
-        return Batch(part, windows, start, targets(windows), steps(windows).view(-1, 1, 1) * (stored / stride), stride)
+        return Batch(part, windows, start, targets[kept], dt[kept].view(-1, 1, 1) * (stored / stride), stride)
 
     def _shuffled(self, epoch: int) -> list[tuple[int, np.ndarray]]:
         """The epoch's batches. Each part leaves out the few windows that do not fill a last one."""

@@ -42,7 +42,7 @@ def _safe_faces(center: Primitive, *rest: Any) -> Sides:
 
 
 @inlined
-def _primitives(conserved: Primitive, gamma: Value) -> tuple[Primitive]:
+def as_primitives(conserved: Primitive, gamma: Value) -> tuple[Primitive]:
     return (decoded(conserved, gamma),)
 
 
@@ -86,7 +86,7 @@ def flux_adjoint_kernel(flux: Flux) -> Callable[..., Any]:
 
 
 @inlined
-def _store_stencil(of_centers: Array, of_neighbours: Array, at: At, cotangents: Any) -> None:
+def store_stencil(of_centers: Array, of_neighbours: Array, at: At, cotangents: Any) -> None:
     store_state(of_centers, at, cotangents[0])
     store_row(of_neighbours, at, 0, transposed(cotangents[1]))
     store_row(of_neighbours, at, 1, transposed(cotangents[2]))
@@ -124,7 +124,7 @@ def stencil_adjoint_kernel(limiter: Limiter, bounds: Part, increments: Part, pre
                 (held, of_held), features, at, like(gamma, room), like(gamma, dt), gamma,
             )  # fmt: skip
             found = pullback(_safe_faces, stencil_at(at, primitives, neighbours), of_faces, rest, 0)
-            _store_stencil(of_centers, of_neighbours, at, found)
+            store_stencil(of_centers, of_neighbours, at, found)
 
     return compiled(stencil_adjoint, limiter, increments, predict)
 
@@ -156,9 +156,27 @@ def network_adjoint_kernel(evaluate: Part, count: int) -> Callable[..., Any]:
                 like(gamma, euler_dt), like(gamma, hancock_dt), gamma,
             )  # fmt: skip
             found = pullback(evaluate_at, stencil_at(at, primitives, neighbours), (), rest, count)
-            _store_stencil(of_centers, of_neighbours, at, found)
+            store_stencil(of_centers, of_neighbours, at, found)
 
     return compiled(network_adjoint, evaluate, count)
+
+
+@inlined
+def add_stencils(
+    at: At,
+    measure: Part,
+    of_state: Array,
+    state: Array,
+    of_centers: Array,
+    of_neighbours: Array,
+    twins: Array,
+    gamma: Value,
+) -> None:
+    """Add to `of_state` what the four stencils that hold a cell ask of it. They hold its `measure`."""
+    shares = plus(gather_row(of_neighbours, twins, at, 0, 0), gather_row(of_neighbours, twins, at, 1, 0))
+    total = plus(load_state(of_centers, at), transposed(plus(shares, gather_row(of_neighbours, twins, at, 2, 0))))
+    (change,) = pullback(measure, (load_state(state, at),), (total,), (gamma,), 0)
+    store_state(of_state, at, plus(load_state(of_state, at), change))
 
 
 @compiled
@@ -174,7 +192,6 @@ def state_adjoint(
     boundary: Array,
     given_gamma: float,
 ) -> None:
-    """Add to `of_state` what the four stencils that hold each cell ask of it."""
     align_stack()
     gamma = like(state[0, 0, 0], given_gamma)
     for at in range(len(boundary)):  # a boundary face is its own twin, so it hands its cell what the ghost was asked
@@ -183,7 +200,4 @@ def state_adjoint(
         (share,) = pullback(ghost_of, (inside,), (of_ghost,), (boundary, at, gamma), 0)
         scatter_row(of_neighbours, sides, at, 0, transposed(share))
     for at in range(len(twins)):
-        shares = plus(gather_row(of_neighbours, twins, at, 0, 0), gather_row(of_neighbours, twins, at, 1, 0))
-        total = plus(load_state(of_centers, at), transposed(plus(shares, gather_row(of_neighbours, twins, at, 2, 0))))
-        (change,) = pullback(_primitives, (load_state(state, at),), (total,), (gamma,), 0)
-        store_state(of_state, at, plus(load_state(of_state, at), change))
+        add_stencils(at, as_primitives, of_state, state, of_centers, of_neighbours, twins, gamma)

@@ -12,7 +12,8 @@ from mlgrad.kernels import cpu_driver
 from mlgrad.kernels.access import WIDTH
 from mlgrad.kernels.cpu_driver import DECODING, EVALUATING, STEPPING, TIMING
 from mlgrad.kernels.cpu_kernels import Stage, Work
-from mlgrad.kernels.cpu_work import Kernels, aligned, build_work, zeros
+from mlgrad.kernels.cpu_work import Kernels, build_work
+from mlgrad.kernels.memory import aligned, zeros
 from mlgrad.kernels.schedule import EXTREMES, GHOSTS, RECONSTRUCT, mask
 from mlgrad.kernels.tables import boundary_table, pack_state, pack_table, unpack_rows, unpack_table
 from mlgrad.solver.chunks import Chunk

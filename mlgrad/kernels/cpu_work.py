@@ -1,9 +1,6 @@
 """Setting up what the CPU kernels work on."""
 
-import math
-from collections.abc import Callable
-from functools import cache, partial
-from typing import Any
+from functools import cache
 
 import numba
 import numpy as np
@@ -13,29 +10,12 @@ from mlgrad.kernels import cpu_kernels as kernels
 from mlgrad.kernels.access import WIDTH
 from mlgrad.kernels.cpu_driver import team_kernel
 from mlgrad.kernels.cpu_kernels import Stage, Work
+from mlgrad.kernels.memory import aligned, zeros
 from mlgrad.kernels.packing import network_form, pack_network, reconstruction_parts
 from mlgrad.kernels.schedule import plan, relocated
 from mlgrad.kernels.tables import Tables, build_tables
 from mlgrad.physics.fluxes import FLUXES
 from mlgrad.solver.simulator import Simulator
-
-CACHE_LINE = 64
-
-
-def _allocate(allocator: Callable[..., Any], shape: tuple[int, ...], dtype: Any) -> Any:
-    """In NumPy's memory, which asks for huge pages as PyTorch's does not, and starting on a cache line."""
-    memory = allocator(math.prod(shape) * dtype.itemsize + CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % CACHE_LINE)
-
-
-empty, zeros = partial(_allocate, np.empty), partial(_allocate, np.zeros)
-
-
-def aligned(values: Any) -> Any:
-    source = np.asarray(values)
-    copy = empty(source.shape, source.dtype)
-    copy[...] = source
-    return copy
 
 
 def build_work(simulator: Simulator, threads: int, tile_cells: int | None) -> Work:

@@ -12,6 +12,7 @@ import numba
 from numba.extending import overload
 
 from mlgrad.kernels import access, face_states, lane_access, networks, update  # noqa: F401
+from mlgrad.physics import penalties  # noqa: F401
 from mlgrad.physics.pointwise import FORMULAS, Function
 
 # Nothing in a kernel allocates, and counting references to the arrays would cost more than the arithmetic.

@@ -1,8 +1,5 @@
 """Many differentiable steps as one PyTorch operation, forward and backward on the CPU kernels."""
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +10,11 @@ from mlgrad.kernels import adjoint_kernels
 from mlgrad.kernels.access import WIDTH
 from mlgrad.kernels.cpu_driver import DECODING, EVALUATING, STEPPING, run_stage
 from mlgrad.kernels.cpu_kernels import Stage
-from mlgrad.kernels.cpu_work import Kernels, aligned, build_work, empty, zeros
+from mlgrad.kernels.cpu_work import Kernels, build_work
+from mlgrad.kernels.memory import aligned, empty_like, zeros, zeros_like
 from mlgrad.kernels.packing import network_form, pack_network, reconstruction_parts, runs_in_kernel
 from mlgrad.kernels.schedule import PACK_VALUES
-from mlgrad.kernels.tables import pack_state, slot_positions
+from mlgrad.kernels.tables import pack_state, slot_positions, unpack_states
 from mlgrad.physics.fluxes import FLUXES
 from mlgrad.physics.gas import Conserved, admissible, primitive_state
 from mlgrad.solver.settings import INTEGRATORS, step_lengths
@@ -42,13 +40,13 @@ def can_fuse(simulator: Simulator) -> bool:
 
 
 class FusedRollout:
-    """`simulator.step`, with gradients to the state and the network. Threads share a batch."""
+    """`simulator.step`, with gradients to the state and the network."""
 
     def __init__(self, simulator: Simulator) -> None:
         self._simulator, self._work = simulator, build_work(simulator, 1, None)
         self._kernels, sides = Kernels(simulator, self._work), self._work.tables.sides
         self._form, self._flux = network_form(simulator), FLUXES[str(simulator.scheme.flux)]
-        self._twins = slot_positions(simulator.geometry.twin, self._work.cells).numpy()
+        self.twins = slot_positions(simulator.geometry.twin, self._work.cells).numpy()
         self._cells_of_faces = sides // PACK_VALUES * (4 * WIDTH) + sides % (4 * WIDTH)
 
     def __call__(
@@ -61,18 +59,22 @@ class FusedRollout:
 
     def forward(self, state: np.ndarray, network: Network, dt: float, plan: Plan, history: History | None) -> States:
         work, lengths, states = self._work, step_lengths(plan.integrator, dt), []
-        kernels, outflows = self._kernels.addresses(plan.integrator == "hancock"), _like(work.face_states)
+        kernels, outflows = self._kernels.addresses(plan.integrator == "hancock"), empty_like(work.face_states)
         work = work._replace(
-            kernels=kernels, parameters=network[0], features=network[1], totals=_like(work.totals), outflows=outflows
+            kernels=kernels,
+            parameters=network[0],
+            features=network[1],
+            totals=empty_like(work.totals),
+            outflows=outflows,
         )
-        primitives, held, pending = _like(work.primitives), work.held, DECODING
+        primitives, held, pending = empty_like(work.primitives), work.held, DECODING
         for step in range(plan.steps):
             if self._form and step % self._simulator.scheme.refresh == 0:
-                held, pending = _like(held), pending | EVALUATING
+                held, pending = empty_like(held), pending | EVALUATING
             start = state
             for weight, _ in INTEGRATORS[plan.integrator]:
-                result, following = _like(state), _like(primitives)
-                face_states = outflows if history is None else _like(outflows)
+                result, following = empty_like(state), empty_like(primitives)
+                face_states = outflows if history is None else empty_like(outflows)
                 own = work._replace(held=held, primitives=primitives, face_states=face_states, new_primitives=following)
                 least_density, *_ = run_stage(
                     own, Stage(STEPPING | pending, state, start, result, weight, dt, 0, *lengths)
@@ -93,14 +95,14 @@ class FusedRollout:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         work, tables, gamma = self._work, self._work.tables, self._work.gamma
         parts = reconstruction_parts(self._simulator, plan.integrator == "hancock")
-        of_state, per_area, of_sides, of_held = map(_zeros_like, history[0])
-        of_parameters, of_features = zeros((1, len(network[0]), WIDTH), of_state.dtype), _zeros_like(network[1])
-        of_centers, stages = _like(of_state), reversed(history)
+        of_state, per_area, of_sides, of_held = map(zeros_like, history[0])
+        of_parameters, of_features = zeros((1, len(network[0]), WIDTH), of_state.dtype), zeros_like(network[1])
+        of_centers, stages = empty_like(of_state), reversed(history)
 
         def gather(state: np.ndarray, primitives: np.ndarray) -> None:
             adjoint_kernels.state_adjoint(
                 of_state, state, primitives, of_centers, of_sides,
-                self._twins, tables.sides, tables.ghosts, tables.boundary, gamma,
+                self.twins, tables.sides, tables.ghosts, tables.boundary, gamma,
             )  # fmt: skip
 
         for step in reversed(range(plan.steps)):
@@ -133,30 +135,10 @@ class FusedRollout:
         return of_state, of_parameters[0].sum(1), of_features
 
 
-def _like(example: np.ndarray) -> np.ndarray:
-    return empty(example.shape, example.dtype)
-
-
-def _zeros_like(example: np.ndarray) -> np.ndarray:
-    return zeros(example.shape, example.dtype)
-
-
 def _keep_where_spoiled(result: np.ndarray, state: np.ndarray, gamma: float) -> None:
     """A stand-in for a `Simulation`'s retry. Were such windows dropped, nothing would teach a network to avoid them."""
     with np.errstate(all="ignore"):
         np.copyto(result, state, where=~admissible(primitive_state(Conserved(*result), gamma)))
-
-
-def _unpack(states: Any, cells: int) -> Tensor:
-    return torch.from_numpy(np.array(states)).flatten(-2)[..., :cells]
-
-
-_pool = cache(ThreadPoolExecutor)
-
-
-def _each(work: Callable[[int], Any], count: int) -> Iterable[Any]:
-    threads = min(count, torch.get_num_threads())
-    return map(work, range(count)) if threads == 1 else _pool(threads).map(work, range(count))
 
 
 class _Rollout(torch.autograd.Function):
@@ -170,7 +152,7 @@ class _Rollout(torch.autograd.Function):
         def run(sample: int) -> States:
             return rollout.forward(states[sample], ctx.network, dts[sample], plan, ctx.histories[sample])
 
-        return _unpack(list(zip(*_each(run, len(dts)), strict=True)), conserved.shape[-1])
+        return unpack_states(list(zip(*map(run, range(len(dts))), strict=True)), conserved.shape[-1])
 
     @staticmethod
     @torch.autograd.function.once_differentiable
@@ -181,6 +163,6 @@ class _Rollout(torch.autograd.Function):
         def run(sample: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             return rollout.backward(packed[:, sample], ctx.network, dts[sample], plan, ctx.histories[sample])
 
-        of_states, of_parameters, of_features = zip(*_each(run, len(dts)), strict=True)
+        of_states, of_parameters, of_features = zip(*map(run, range(len(dts))), strict=True)
         totals = (torch.from_numpy(sum(shares[1:], shares[0])) for shares in (of_parameters, of_features))
-        return _unpack(of_states, cotangents.shape[-1]), *totals, None
+        return unpack_states(of_states, cotangents.shape[-1]), *totals, None

@@ -1,7 +1,8 @@
 """A simulator's mesh and scheme, laid out for the kernels as `access.py` describes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,6 +55,11 @@ def pack_state(conserved: Tensor) -> Tensor:
     return torch.cat([conserved, copies], -1).unflatten(-1, (-1, WIDTH))
 
 
+def unpack_states(states: Any, cells: int) -> Tensor:
+    """A copy of nested lists of states in NumPy's memory, as [..., 4, cells]."""
+    return torch.from_numpy(np.array(states)).flatten(-2)[..., :cells]
+
+
 def unpack_rows(rows: Tensor, cells: int) -> Tensor:
     """A copy as [4, fields, cells]."""
     return rows[:, :, seat(torch.arange(WIDTH))].permute(3, 1, 0, 2).flatten(2)[..., :cells]
@@ -85,13 +91,13 @@ def build_tables(simulator: Simulator) -> Tables:
         slopes,
         pack_table(torch.cat([per_face, outer_faces])),
         pack_table(1 / geometry.area[None]),
-        _positions(neighbours, 0, 1),
+        cell_positions(neighbours),
         boundary_table(boundary, geometry.area),
-        _positions(torch.stack([outer % cells, ghost_cells]), 0, 1),
+        cell_positions(torch.stack([outer % cells, ghost_cells])),
         torch.cat([outer_sides, slot_positions(torch.stack([inner, twin[inner]]), cells)]),
         torch.cat([pack_table(spans[:, outer]), pack_table(spans[:, inner])]),
         _positions(corners, 0, 2),
-        _positions(rings, 0, 1),
+        cell_positions(rings),
         pack_table(counts[None].int()).amax((1, 2)),
     )
 
@@ -102,6 +108,11 @@ def _inner_slots(twin: Tensor) -> Tensor:
     own = torch.arange(twin.numel(), device=twin.device).view(-1, 3)
     cell, face = (twin.T % cells * 3 + twin.T // cells < own).nonzero().T
     return face * cells + cell
+
+
+def cell_positions(cells: Tensor) -> Tensor:
+    """A table of where these cells are in the primitives."""
+    return _positions(cells, 0, 1)
 
 
 def slot_positions(slots: Tensor, cells: int) -> Tensor:

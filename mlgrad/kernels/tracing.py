@@ -18,7 +18,7 @@ from mlgrad.kernels.lane_access import INDEX
 from mlgrad.kernels.lanes import EMITTERS, Lanes, spread
 from mlgrad.kernels.networks import dense_layer
 from mlgrad.physics.gas import Primitive
-from mlgrad.physics.pointwise import maximum, minimum, sqrt, where
+from mlgrad.physics.pointwise import log, maximum, minimum, sqrt, where
 
 # For each function, the cotangent of each argument from (the result's cotangent g, the result y, the arguments).
 RULES: dict[Any, Callable[..., tuple[Any, ...]]] = {
@@ -29,11 +29,12 @@ RULES: dict[Any, Callable[..., tuple[Any, ...]]] = {
     operator.neg: lambda g, y, a: (-g,),
     abs: lambda g, y, a: (where(a < 0.0, -g, g),),
     sqrt: lambda g, y, a: (g / (y + y),),
+    log: lambda g, y, a: (g / a,),
     maximum: lambda g, y, a, b: (where(a > b, g, 0.0), where(a > b, 0.0, g)),
     minimum: lambda g, y, a, b: (where(a < b, g, 0.0), where(a < b, 0.0, g)),
     where: lambda g, y, condition, a, b: (None, where(condition, g, 0.0), where(condition, 0.0, g)),
 }
-FROM_TORCH = {torch.sqrt: sqrt, torch.maximum: maximum, torch.minimum: minimum, torch.where: where}
+FROM_TORCH = {torch.log: log, torch.sqrt: sqrt, torch.maximum: maximum, torch.minimum: minimum, torch.where: where}
 
 
 class Tape:

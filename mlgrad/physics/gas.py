@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mlgrad.physics.pointwise import Value, formula, like, sqrt, where
+from mlgrad.physics.pointwise import Value, formula, like, log, sqrt, where
 
 
 class Primitive(NamedTuple):
@@ -50,6 +50,12 @@ def sound_speed(state: Primitive, gamma: Value) -> Value:
 
 
 @formula
+def entropy(state: Primitive, gamma: Value) -> Value:
+    """The mathematical entropy -density * s, which cannot grow in a physical solution."""
+    return -state.density * (log(state.pressure) - gamma * log(state.density)) / (gamma - like(gamma, 1.0))
+
+
+@formula
 def admissible(state: Primitive) -> Value:
     """Whether density and pressure are positive and finite. NaN fails every comparison, so it is caught too."""
     zero, infinity = like(state.density, 0.0), like(state.density, math.inf)
@@ -72,9 +78,3 @@ def to_conserved(primitive: Tensor, gamma: float = 1.4) -> Tensor:
 
 def to_primitive(conserved: Tensor, gamma: float = 1.4) -> Tensor:
     return torch.stack(primitive_state(Conserved(*conserved.unbind(-2)), gamma), -2)
-
-
-def entropy(primitive: Tensor, gamma: float = 1.4) -> Tensor:
-    """The mathematical entropy -density * s [..., N], which cannot grow in a physical solution."""
-    density, _, _, pressure = primitive.unbind(-2)
-    return -density * (pressure.log() - gamma * density.log()) / (gamma - 1)

@@ -42,6 +42,10 @@ def sqrt(value: Value) -> Value:
     return np.sqrt(value) if isinstance(value, _SCALARS) else torch.sqrt(value)
 
 
+def log(value: Value) -> Value:
+    return torch.log(value)
+
+
 def maximum(first: Value, second: Value) -> Value:
     """The larger of the two; only `second` may be a constant."""
     if isinstance(first, _SCALARS):

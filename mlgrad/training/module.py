@@ -12,6 +12,7 @@ from torch.nn.utils import parameters_to_vector
 from mlgrad.data.generate import StoredPart
 from mlgrad.data.windows import Batch, Batches
 from mlgrad.solver.settings import Scheme
+from mlgrad.threads import torch_threads
 from mlgrad.training.objective import Objective, penalty_weights
 from mlgrad.training.settings import Recipe
 from mlgrad.training.soap import Soap
@@ -52,12 +53,14 @@ class LearnedGradient(LightningModule):
             self.weights = penalty_weights(self.recipe, self.objectives, [batch.to(self.device) for batch in batches])
 
     def training_step(self, batch: Batch) -> dict[str, Tensor]:
-        loss, terms = self.loss(batch)
         optimizer: Any = self.optimizers()
         optimizer.param_groups[0]["lr"] = self.learning_rate(self.global_step)
-        self.manual_backward(loss)
-        self.apply_gradient(optimizer)
-        return {"total": loss.detach(), **{name: term.detach() for name, term in terms.items()}}
+        # PyTorch's threads spin while they wait, on the cores that the kernels' threads need.
+        with torch_threads(1 if self.objectives[batch.part].fused else None):
+            loss, terms = self.loss(batch)
+            self.manual_backward(loss)
+            self.apply_gradient(optimizer)
+        return {"total": loss.detach(), **terms}
 
     def learning_rate(self, update: int) -> float:
         return self.recipe.optimizer.learning_rate(update, self.updates, self.per_epoch)
@@ -65,9 +68,7 @@ class LearnedGradient(LightningModule):
     def loss(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
         """The loss, and its weighted terms."""
         assert self.weights is not None
-        terms = self.objectives[batch.part](batch, self.weights)
-        terms |= {name: weight * terms[name] for name, weight in self.weights.items()}
-        loss = torch.stack(list(terms.values())).sum()
+        loss, terms = self.objectives[batch.part](batch, self.weights)
         # The factor is 1, or NaN if the loss is not finite. The gradient then carries that news to every rank.
         return loss * (1 + 0 * loss.detach()), terms
 

@@ -1,6 +1,6 @@
 """From a batch to the terms of its loss: the warm-up, the rollout, and the penalties along it."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,8 @@ from mlgrad.data.generate import StoredPart
 from mlgrad.data.trajectories import start_run
 from mlgrad.data.windows import Batch, Window
 from mlgrad.errors import BreakdownError, InputError
-from mlgrad.kernels.rollout import FusedRollout, can_fuse
+from mlgrad.kernels.fused_loss import FusedLoss
+from mlgrad.kernels.rollout import can_fuse
 from mlgrad.solver.settings import Scheme, step_lengths
 from mlgrad.solver.simulator import Simulator
 from mlgrad.training import losses
@@ -45,38 +46,43 @@ class Objective:
                 "limiter other than mlp, boundary states that are constant in time and trainer.recompute=false. "
                 "Use engine=auto"
             )
-        self.fused = FusedRollout(self.simulator) if fusable and recipe.engine != "torch" else None
+        self.fused = None
+        if fusable and recipe.engine != "torch":
+            self.fused = FusedLoss(self.simulator, recipe.loss.data, torch.get_num_threads())
         self.data_term = losses.loss_l2 if recipe.loss.data == "l2" else losses.loss_log_l1
 
-    def __call__(self, batch: Batch, penalties: Collection[str]) -> dict[str, Tensor]:
-        """The data term at the end of the rollout, and the named penalties, unweighted, as means over its steps."""
-        state, dt, gamma = batch.start.to(self.dtype), batch.dt.to(self.dtype), self.part.case.gamma
+    def __call__(self, batch: Batch, weights: Mapping[str, float]) -> tuple[Tensor, dict[str, Tensor]]:
+        """The loss, and its terms to look at: the data term, and the weighted penalties as means over the steps."""
+        state, target, dt = (values.to(self.dtype) for values in (batch.start, batch.target, batch.dt))
         if self.recipe.batch.warmup:
             state = torch.stack(
                 [self._warm_up(*sample, batch.stride) for sample in zip(state, batch.windows, strict=True)]
             )
         steps = self.recipe.batch.rollout * batch.stride
-        along = [name for name in ("tvd", "entropy") if name in penalties]
-        before, sums = self._measure(state) if along else (), dict.fromkeys(along, 0.0)
-        for end in self._rollout(state, dt, batch, steps, every_step=bool(along)):
-            if along:
-                before, values = self._remembering(self._penalties, end, dt, along, *before)
-                sums = {name: sums[name] + value for name, value in zip(along, values, strict=True)}
-        terms = {"data": self.data_term(end, batch.target.to(self.dtype), gamma)}
-        terms |= {name: torch.as_tensor(total / steps) for name, total in sums.items()}
-        if "reg" in penalties:
-            terms["reg"] = losses.loss_reg(self.network.parameters())
-        return terms
-
-    def _rollout(self, state: Tensor, dt: Tensor, batch: Batch, steps: int, every_step: bool) -> Iterator[Tensor]:
-        """The states along the way; the kernels give only the last unless `every_step`."""
+        along = {name: weights[name] for name in ("tvd", "entropy") if name in weights}
         if self.fused:
-            yield from self.fused(state, dt, steps, self.integrator, 1 if every_step else steps)
-            return
+            loss, values = self.fused(state, target, dt, self.integrator, steps, along)
+        else:
+            values = self._terms(state, target, dt, batch, steps, along)
+            loss = values.sum()
+        terms = dict(zip(["data", *along], values.detach(), strict=True))
+        if "reg" in weights:
+            size = weights["reg"] * losses.loss_reg(self.network.parameters())
+            loss, terms["reg"] = loss + size, size.detach()
+        return loss, terms
+
+    def _terms(
+        self, state: Tensor, target: Tensor, dt: Tensor, batch: Batch, steps: int, weights: dict[str, float]
+    ) -> Tensor:
+        before, sums = self._measure(state) if weights else (), [dt.new_zeros(())] * len(weights)
         held: list[Tensor | None] = []
         for step in range(steps):
             state, held = self._remembering(self._step, state, dt, batch, step, *held)
-            yield state
+            if weights:
+                before, values = self._remembering(self._penalties, state, dt, list(weights), *before)
+                sums = [total + value for total, value in zip(sums, values, strict=True)]
+        means = [weight * total / steps for weight, total in zip(weights.values(), sums, strict=True)]
+        return torch.stack([self.data_term(state, target, self.part.case.gamma), *means])
 
     def _remembering(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if self.recipe.trainer.recompute:
@@ -123,7 +129,9 @@ class Objective:
         if state.device.type != "cpu" or not steps:
             return self.simulator.step(state, dt, first * dt, self.integrator, steps)
         if self.fused:
-            return self.fused(state[None], torch.tensor([dt], dtype=torch.float64), steps, self.integrator)[0, 0]
+            return self.fused.rollout(state[None], torch.tensor([dt], dtype=torch.float64), steps, self.integrator)[
+                0, 0
+            ]
         run = start_run(self.part.case, self.scheme, self.network, self.integrator, dt, state)
         run.restore(replace(run.progress(), time=first * dt))
         try:
@@ -140,7 +148,7 @@ def penalty_weights(recipe: Recipe, objectives: Sequence[Objective], batches: Se
     automatic = [name for name, weight in weights.items() if weight == "auto"]
     if automatic:
         with torch.compiler.set_stance("force_eager"):  # or every stage would be compiled again, without its gradient
-            terms = [objectives[batch.part](batch, automatic) for batch in batches]
+            terms = [objectives[batch.part](batch, dict.fromkeys(automatic, 1.0))[1] for batch in batches]
         means = {name: float(torch.stack([term[name] for term in terms]).nanmean()) for name in terms[0]}
         # A logarithm has no size of its own: a change of 0.01 in it is a change of 1% in the error.
         data = means["data"] if recipe.loss.data == "l2" else 1.0

@@ -44,7 +44,7 @@ def test_conversions_and_entropy_by_hand():
     primitive = torch.tensor([[2.0], [3.0], [-1.0], [4.0]], dtype=torch.float64)
     assert to_conserved(primitive)[:, 0].tolist() == pytest.approx([2, 6, -2, 20])
     torch.testing.assert_close(to_primitive(to_conserved(primitive)), primitive)
-    assert float(entropy(primitive)) == pytest.approx(-2 * 2.5 * math.log(4 / 2**1.4))
+    assert float(entropy(Primitive(*primitive), 1.4)) == pytest.approx(-2 * 2.5 * math.log(4 / 2**1.4))
 
 
 @pytest.mark.parametrize("bad", [0.0, -1.0, math.nan, math.inf])

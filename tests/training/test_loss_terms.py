@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from flows import rough_primitives, square, walls
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from mlgrad.cases.case import Case, uniform
@@ -17,12 +18,13 @@ from mlgrad.solver.settings import Boundary, Scheme
 from mlgrad.training import losses
 from mlgrad.training.module import LearnedGradient
 from mlgrad.training.objective import Objective
-from mlgrad.training.settings import PENALTIES, Loss, Optimizer, Recipe, Trainer
+from mlgrad.training.settings import Loss, Optimizer, Recipe, Trainer
 
 PART = Part({"mild": 2}, {"mild": 1}, MeshSpec(cells=120), co=0.03, steps=16, stride=2)
 RECIPE = Recipe(
     Batching(rollout=2), Loss(tvd=1e-3, entropy=1e5, reg=1e-4), trainer=Trainer(compile=False), engine="torch"
 )
+ONE_AT_A_TIME = [{}, {"tvd": 1.0}, {"entropy": 1e9}, {"reg": 1.0}]
 CPU = torch.device("cpu")
 
 
@@ -77,19 +79,34 @@ def test_the_gradient_equals_finite_differences_with_and_without_recomputing():
     parts, network = generate(DataSet({"a": PART})), random_network().double()
     batch, bias = Batches(parts, RECIPE.batch, 0)[0], network.hidden.bias
 
-    def terms(recompute=False):
+    def losses_with(recompute=False):
         recipe = replace(RECIPE, precision=64, trainer=Trainer(compile=False, recompute=recompute))
-        return Objective(parts[0], Scheme(), network, recipe, CPU)(batch, PENALTIES)
+        return [Objective(parts[0], Scheme(), network, recipe, CPU)(batch, weights)[0] for weights in ONE_AT_A_TIME]
 
-    kept, redone = (
-        [torch.autograd.grad(term, bias, retain_graph=True)[0][0].item() for term in terms(recompute).values()]
-        for recompute in (False, True)
-    )
+    kept, redone = ([torch.autograd.grad(loss, bias)[0][0].item() for loss in losses_with(on)] for on in (False, True))
     bias.data[0] += 1e-7
-    above = terms()
+    above = losses_with()
     bias.data[0] -= 2e-7
-    assert kept == pytest.approx([(above[name] - term).item() / 2e-7 for name, term in terms().items()], rel=1e-3)
+    assert kept == pytest.approx([(high - low).item() / 2e-7 for high, low in zip(above, losses_with())], rel=1e-3)
     assert redone == pytest.approx(kept, rel=1e-10)
+    assert min(abs(slope / kept[0] - 1) for slope in kept[1:3]) > 0.1, "each penalty must show beside the data term"
+
+
+@pytest.mark.parametrize(("periodic", "data"), [(True, "l2"), (False, "log_l1")])
+def test_the_loss_and_its_gradient_are_the_same_on_the_kernels(periodic, data):
+    mesh, network = square(periodic=periodic), random_network().double()
+    assert mesh.cells % 8, "the last pack must be partly empty"
+    parts = generate(DataSet({"a": replace(PART, case=Case("box", mesh, uniform((1, 0, 0, 1)), walls(mesh)))}))
+    batch, recipe = Batches(parts, RECIPE.batch, 0)[0], replace(RECIPE, precision=64, loss=Loss(data))
+    batch = batch._replace(start=batch.start * rough_primitives(mesh.cells, spread=0.05)[0])  # no ties in the limiter
+
+    def found(engine, weights):
+        loss, terms = Objective(parts[0], Scheme(), network, replace(recipe, engine=engine), CPU)(batch, weights)
+        assert all(terms.values())
+        return loss, terms, torch.autograd.grad(loss, list(network.parameters()))
+
+    for weights in (*ONE_AT_A_TIME, {"tvd": 0.1, "entropy": 1e8}):
+        torch.testing.assert_close(found("numba", weights), found("torch", weights), rtol=1e-7, atol=1e-11)
 
 
 def test_recomputing_keeps_far_less_for_the_backward_pass():
@@ -98,7 +115,7 @@ def test_recomputing_keeps_far_less_for_the_backward_pass():
     def kept(recompute):
         sizes, recipe = [], replace(RECIPE, trainer=Trainer(compile=False, recompute=recompute))
         with torch.autograd.graph.saved_tensors_hooks(lambda x: sizes.append(x.numel()) or x, lambda x: x):
-            Objective(parts[0], Scheme(), Equivariant(), recipe, CPU)(Batches(parts, RECIPE.batch, 0)[0], ())
+            Objective(parts[0], Scheme(), Equivariant(), recipe, CPU)(Batches(parts, RECIPE.batch, 0)[0], {})
         return sum(sizes)
 
     assert kept(True) < kept(False) / 20
@@ -117,7 +134,7 @@ def test_warm_up_and_rollout_equal_one_longer_rollout_also_where_a_boundary_vari
         recipe = replace(RECIPE, batch=Batching(size=1, rollout=5 - warmup, warmup=warmup))
         start, target = (torch.from_numpy(parts[0].file.frame(0, at))[None] for at in (2, 7))
         moved = batch._replace(windows=[Window(0, frame, warmup)], start=start, target=target)
-        return Objective(parts[0], Scheme(), random_network(), recipe, CPU)(moved, ())["data"].item()
+        return Objective(parts[0], Scheme(), random_network(), recipe, CPU)(moved, {})[0].item()
 
     assert data_term(2, 3) == pytest.approx(data_term(2, 0), abs=1e-3)
     assert data_term(0, 0) > data_term(2, 0) + 0.1  # the wrong time shows
