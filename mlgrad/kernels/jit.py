@@ -4,11 +4,15 @@ import hashlib
 import inspect
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
+from numba.core.runtime import rtsys
 from numba.extending import overload
 
 from mlgrad.kernels import access, face_states, lane_access, networks, update  # noqa: F401
@@ -38,24 +42,37 @@ _DIGEST = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(_SOURCES)
 _KEPT: list[Any] = []  # an address is good only while its function lives
 
 
+class _DiskCache(FunctionCache):
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Numba would first import all that it needs in order to compile, which takes a fifth of a run's start."""
+        rtsys.initialize(target_context)
+        with suppress(OSError):
+            return self._load_overload(sig, target_context)
+
+
 def compiled(kernel: Any, *parts: Any) -> Callable[..., Any]:
     """`kernel`, a closure over the functions and numbers in `parts`, for Python to call."""
-    return _cached(numba.njit, kernel, parts, nogil=True)
+    return _with_cache(numba.njit(nogil=True, **OPTIONS), kernel, parts)
 
 
 def by_address(kernel: Any, signature: Any, *parts: Any, parallel: bool = False) -> int:
     """The same for compiled code to call."""
-    _KEPT.append(_cached(partial(numba.cfunc, signature), kernel, (*parts, parallel), parallel=parallel))
-    return _KEPT[-1].address
+    options = OPTIONS | {"parallel": parallel}
+    callback = _with_cache(
+        partial(CFunc, sig=(signature.args, signature.return_type), locals={}, options=options), kernel, parts
+    )
+    callback.compile()
+    _KEPT.append(callback)
+    return callback.address
 
 
-def _cached(decorator: Callable[..., Any], kernel: Any, parts: tuple[Any, ...], **options: Any) -> Any:
+def _with_cache(wrap: Callable[..., Any], kernel: Any, parts: tuple[Any, ...]) -> Any:
     names = [getattr(part, "__name__", str(part)) for part in (kernel, *parts)]
     kernel.__qualname__ = kernel.__name__ = "_".join([*names, _DIGEST])
-    try:
-        return decorator(cache=True, **options, **OPTIONS)(kernel)
-    except RuntimeError:  # no folder for the cache can be written
-        return decorator(**options, **OPTIONS)(kernel)
+    wrapped = wrap(kernel)
+    with suppress(RuntimeError):  # no folder for the cache can be written
+        wrapped._cache = _DiskCache(kernel)
+    return wrapped
 
 
 def once(factory: Callable[..., Any]) -> Callable[..., Any]:
