@@ -62,6 +62,10 @@ def _entropy(before: Stencil, after: Stencil, weights: Array, at: At, dt: Value)
     return squared_entropy_made(after[0][0] - before[0][0], x + y, load(weights, at, AREA), dt)
 
 
+# What each penalty reads of a cell's state, and its term.
+_PENALTIES: dict[str, tuple[Part, Part]] = {"tvd": (as_primitives, _tvd), "entropy": (_entropy_and_flux, _entropy)}
+
+
 @inlined
 def _of_eight(*arguments: Any) -> tuple[tuple[Value]]:
     """A penalty as `pullback` calls it: the two stencils' states, the penalty and its other arguments."""
@@ -71,8 +75,7 @@ def _of_eight(*arguments: Any) -> tuple[tuple[Value]]:
 @once
 def penalty_kernel(name: str) -> Callable[..., Any]:
     """Adds the penalty over all steps to `total`, and `weight` times its derivative to `of_states`."""
-    measure: Part
-    measure, term = (as_primitives, _tvd) if name == "tvd" else (_entropy_and_flux, _entropy)
+    measure, term = _PENALTIES[name]
 
     def penalty(
         states: Array,

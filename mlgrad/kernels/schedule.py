@@ -13,7 +13,7 @@ from mlgrad.kernels.access import WIDTH, Array
 from mlgrad.kernels.tables import Tables
 
 DECODE, GHOSTS, EXTREMES, RATES, EVALUATE, RECONSTRUCT, FLUX, UPDATE = range(8)
-FEW_PACKS = 256  # one thread does a phase with no more, since waking the others would take as long
+FEW_PACKS = 64  # one thread does a phase with no more, since waking the others would take as long
 PACK_VALUES = 3 * WIDTH * 4  # in the face states
 
 Phase = list[list[tuple[int, Array]]]  # each thread's jobs, as their kinds and packs
