@@ -9,11 +9,12 @@ from mlgrad.kernels.access import WIDTH, Array, load, seat, store, surely_admiss
 from mlgrad.kernels.cells import stencil_at
 from mlgrad.kernels.face_states import fall_back_at, reconstruct_at, reconstruct_plain_at
 from mlgrad.kernels.jit import by_address, inlined, once
+from mlgrad.kernels.lane_access import prefetch
 from mlgrad.kernels.lanes import align_stack
 from mlgrad.kernels.networks import evaluate_at
 from mlgrad.kernels.reconstruct import Part, bounds_from_neighbours, extremes_at, increments_plain, predict_nothing
 from mlgrad.kernels.schedule import Schedule
-from mlgrad.kernels.tables import Tables
+from mlgrad.kernels.tables import THRESHOLD, Tables
 from mlgrad.kernels.update import decode_at, flux_at, ghost_at, update_at, wave_rate_at
 from mlgrad.physics.fluxes import Flux
 from mlgrad.physics.limiters import Limiter
@@ -21,6 +22,8 @@ from mlgrad.physics.pointwise import like, minimum
 
 # Fields of `Work.totals`, all but the last of which are minima.
 DENSITY, PRESSURE, MINUS_RATE, FALLBACKS = range(4)
+# On a larger mesh the loops ask for their tables some packs ahead. A tile is too short for the processor to learn that.
+CACHED_CELLS, AHEAD = 50_000, 8
 
 
 class Work(NamedTuple):
@@ -128,6 +131,15 @@ def evaluate_kernel(signature: Any, network: Part) -> int:
     return by_address(evaluate, signature, network)
 
 
+@inlined
+def _prefetch_cell_tables(work: Work, at: int) -> None:
+    prefetch(work.tables.slopes, at + AHEAD, 0, THRESHOLD + 1)
+    prefetch(work.primitives, at + 16 * AHEAD, 0, 1)  # neighbours read them early
+    if work.held.shape[1]:
+        prefetch(work.held, at + AHEAD, 0, 12)  # alpha
+        prefetch(work.features, at + AHEAD, 0, 7)  # the faces' frames
+
+
 @once
 def reconstruct_kernel(signature: Any, limiter: Limiter, bounds: Part, increments: Part, predict: Part) -> int:
     plain = (bounds, increments, predict) == (bounds_from_neighbours, increments_plain, predict_nothing)
@@ -139,6 +151,8 @@ def reconstruct_kernel(signature: Any, limiter: Limiter, bounds: Part, increment
         least = total = like(count, 1.0)
         room, dt, gamma = _real(work, work.room), _real(work, stage.dt), _real(work, work.gamma)
         for at in packs:
+            if work.cells > CACHED_CELLS:
+                _prefetch_cell_tables(work, at)
             if plain:
                 found = reconstruct_plain_at(
                     at, places[at], limiter, work.primitives, work.face_states, tables.slopes, tables.neighbours, room
@@ -170,6 +184,9 @@ def flux_kernel(signature: Any, flux: Flux) -> int:
                 break
             ghost_at(at, work.face_states, tables.sides, tables.boundary, gamma)
         for at in packs:
+            if work.cells > CACHED_CELLS:
+                prefetch(tables.sides, at + 2 * AHEAD, 0, 2)
+                prefetch(tables.spans, at + 2 * AHEAD, 0, 3)
             flux_at(at, flux, work.face_states, work.outflows, tables.sides, tables.spans, gamma)
 
     return by_address(fluxes, signature, flux)

@@ -7,11 +7,12 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, type_callable
+from numba.extending import intrinsic, lower_builtin, type_callable
 
 from mlgrad.kernels import access
 from mlgrad.kernels.access import WIDTH
 from mlgrad.kernels.lanes import EMITTERS, Lanes, shuffle
+from mlgrad.kernels.memory import CACHE_LINE
 
 INDEX = ir.IntType(64)
 PLACE = (types.Array, types.Integer, types.Integer)
@@ -150,3 +151,23 @@ def _surely_admissible(context: Any, builder: Any, signature: Any, values: Any) 
     positive = builder.fcmp_ordered(">", least, least.type([0.0, -math.inf, -math.inf, 0.0] * 2))
     finite = builder.fcmp_ordered("<", total, total.type([math.inf] * WIDTH))
     return EMITTERS[access.all_lanes](builder, builder.and_(positive, finite))
+
+
+def _prefetch(typing_context: Any, table: Any, pack: Any, field: Any, count: Any) -> Any:
+    """Ask the memory for `count` fields from table[pack, field] on. That may lie past the table's end."""
+    field_bytes = WIDTH * (4 if table.ndim == 4 else 1) * table.dtype.bitwidth // 8
+
+    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.bitcast(_address(context, builder, signature.args, values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [first.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        to_read_data_soon = [cgutils.int32_t(flag) for flag in (0, 3, 1)]
+        size = builder.mul(context.cast(builder, values[3], signature.args[3], types.int64), INDEX(field_bytes))
+        with cgutils.for_range_slice(builder, INDEX(0), size, INDEX(CACHE_LINE)) as (offset, _):
+            builder.call(function, [builder.gep(first, [offset]), *to_read_data_soon])
+        return context.get_dummy_value()
+
+    return types.none(table, pack, field, count), write
+
+
+prefetch: Any = intrinsic(_prefetch)

@@ -1,13 +1,18 @@
 import dataclasses
 import itertools
+import os
+import subprocess
+import sys
 
 import pytest
 import torch
 from flows import NETWORKS, random_network, rough_case, rough_primitives, square, walls
 
 from mlgrad.kernels import cpu, schedule
+from mlgrad.kernels.cpu_kernels import CACHED_CELLS
 from mlgrad.kernels.tables import Tables, build_tables
 from mlgrad.mesh.build import build_mesh
+from mlgrad.mesh.refine import split
 from mlgrad.simulation import Simulation, simulate
 from mlgrad.solver import chunks
 from mlgrad.solver.settings import BOUNDARY_KINDS, FLUXES, GRADIENTS, LIMITERS, Boundary, Scheme, Time
@@ -173,3 +178,31 @@ def test_meshes_of_about_one_pack_equal_pytorch(cells):
     points = [(0.5 * number, number % 2) for number in range(cells + 2)]
     mesh = build_mesh(points, [(number, number + 1, number + 2) for number in range(cells)])
     assert_engines_agree(rough_case(mesh, walls(mesh), time=Time("ssprk2", cfl=0.5, steps=5)), Scheme(), None)
+
+
+@pytest.mark.parametrize("name", ["none", "equivariant"])
+def test_a_mesh_too_large_for_the_cache_equals_pytorch(name):
+    mesh = split(square(1000), 3)
+    assert mesh.cells > CACHED_CELLS
+    assert_engines_agree(rough_case(mesh, time=Time(co=0.01, steps=2)), Scheme(), random_network(name))
+
+
+SHORT_RUN = """
+import sys, mlgrad
+from mlgrad.cases.riemann import riemann
+from mlgrad.mesh.generate import MeshSpec
+from mlgrad.solver.settings import Time
+run = mlgrad.Simulation(riemann(MeshSpec(cells=2500), number=6), time=Time(co=0.01, steps=3), engine="numba", threads=2)
+run.advance(3)
+print("numba.np.linalg" in sys.modules, run.conserved.double().square().sum().item())
+"""
+
+
+def test_a_later_process_loads_the_kernels_and_not_the_compiler(tmp_path):
+    def run():
+        command, environment = [sys.executable, "-c", SHORT_RUN], os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        return subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stdout.split()
+
+    (compiled_first, first), (compiled_again, again) = run(), run()
+    assert (compiled_first, compiled_again) == ("True", "False")
+    assert first == again
