@@ -1,5 +1,6 @@
 """Sharing work among threads."""
 
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -10,8 +11,6 @@ from typing import TypeVar
 import torch
 
 Result = TypeVar("Result")
-
-_pool = cache(ThreadPoolExecutor)
 
 
 @contextmanager
@@ -28,6 +27,12 @@ def torch_threads(count: int | None) -> Iterator[None]:
         torch.set_num_threads(earlier)
 
 
+@cache
+def _pool(helpers: int, process: int) -> ThreadPoolExecutor:
+    """One for each process, since a forked one has lost its parent's threads and would wait for them for ever."""
+    return ThreadPoolExecutor(helpers)
+
+
 def for_each(work: Callable[[int], Result], count: int, threads: int) -> list[Result]:
     """`work` on each number below `count`. The caller takes the first share, and the helpers stay for the next call."""
     shares = min(count, threads)
@@ -35,5 +40,5 @@ def for_each(work: Callable[[int], Result], count: int, threads: int) -> list[Re
     def do_share(share: int) -> list[Result]:
         return [work(number) for number in range(share * count // shares, (share + 1) * count // shares)]
 
-    others = _pool(threads - 1).map(do_share, range(1, shares)) if shares > 1 else ()
+    others = _pool(threads - 1, os.getpid()).map(do_share, range(1, shares)) if shares > 1 else ()
     return [*do_share(0), *chain.from_iterable(others)]

@@ -1,7 +1,7 @@
 """Error against cell size and against run time, on a ladder of meshes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -67,7 +67,7 @@ def converge(
     """`ladder` has the same cases on each mesh, from the coarsest on. All run to the finest mesh's end time."""
     finest = ladder[-1]
     cells = np.array([[trial.case.mesh.cells for trial in level] for level in ladder])
-    trials = [_until(trial, last.end) for level in ladder for trial, last in zip(level, finest, strict=True)]
+    trials = [trial.until(last.end) for level in ladder for trial, last in zip(level, finest, strict=True)]
     fine = [_common_reference(trial, runner) for trial in finest] if baselines else []
     comparison = compare(trials, tested, baselines, runner, also=fine)
     owners: dict[tuple[str, str], NDArray[np.int64]] = {}
@@ -94,14 +94,9 @@ def converge(
     return Convergence(comparison, sizes.mean(axis=1), cells.mean(axis=1), curves)
 
 
-def _until(trial: Trial, end: float) -> Trial:
-    trial = replace(trial, options=replace(trial.options, frames=1))
-    return trial.with_case(time=replace(trial.case.time, end=end, steps=None))
-
-
 def _common_reference(finest: Trial, runner: Runner) -> Job:
     """It serves every mesh, so it starts from the case itself and not from any mesh's cell values."""
-    trial = _until(finest, finest.end).with_case(mesh=runner.mesh(fine_reference(finest)))
+    trial = finest.until(finest.end).with_case(mesh=runner.mesh(fine_reference(finest)))
     return fine_reference(trial, splits=0)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from rich.console import Console
 from rich.progress import track
 
-from mlgrad.studies.measures import Array, mean_error, slope
+from mlgrad.studies.measures import TINY, Array, mean_error, slope
 from mlgrad.studies.race import Course, Entrant, Finish, race
 
 ERROR_LEVELS = 16
@@ -84,7 +84,7 @@ class Frontier:
     def reference_shares(self) -> Array:
         """For each case, the reference's estimated error over the least error of any entrant."""
         least = np.fmin.reduce(self.measured("error"), axis=(1, 2))
-        return np.array([reference_error(ladder[-1]) for ladder in self.courses]) / np.maximum(least, 1e-300)
+        return np.array([reference_error(ladder[-1]) for ladder in self.courses]) / np.maximum(least, TINY)
 
 
 def run_frontier(

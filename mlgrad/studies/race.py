@@ -59,7 +59,7 @@ def lay_out(ladder: Sequence[Sequence[Trial]], runner: Runner) -> list[list[Cour
 
     def references(finest: Trial) -> list[Job]:
         time = Time("hancock", cfl=FINE_CFL, end=finest.end)
-        finest = replace(finest, options=replace(finest.options, frames=1))
+        finest = finest.until(finest.end)
         meshes = [runner.mesh(Job(finest, REFERENCE, splits)) for splits in range(FINE_SPLITS + 1)]
         return [Job(finest.with_case(mesh=mesh, time=time), REFERENCE) for mesh in meshes]
 

@@ -86,6 +86,11 @@ class Trial:
     def with_case(self, **changes: Any) -> "Trial":
         return replace(self, case=replace(self.case, **changes))
 
+    def until(self, end: float) -> "Trial":
+        """The same, compared only at `end`."""
+        trial = replace(self, options=replace(self.options, frames=1))
+        return trial.with_case(time=replace(self.case.time, end=end, steps=None))
+
 
 @dataclass(frozen=True)
 class Job:

@@ -129,9 +129,8 @@ class Objective:
         if state.device.type != "cpu" or not steps:
             return self.simulator.step(state, dt, first * dt, self.integrator, steps)
         if self.fused:
-            return self.fused.rollout(state[None], torch.tensor([dt], dtype=torch.float64), steps, self.integrator)[
-                0, 0
-            ]
+            lengths = torch.tensor([dt], dtype=torch.float64)
+            return self.fused.rollout(state[None], lengths, steps, self.integrator)[0, 0]
         run = start_run(self.part.case, self.scheme, self.network, self.integrator, dt, state)
         run.restore(replace(run.progress(), time=first * dt))
         try:
