@@ -22,7 +22,7 @@ from mlgrad.solver.settings import INTEGRATORS, Time, step_lengths
 from mlgrad.solver.simulator import Simulator
 
 CELLS_PER_THREAD = 1000  # with fewer, waking a thread costs more than it saves
-TILE_CELLS = 1024
+TILE_CELLS = 2048
 CHUNK_CELL_STEPS = 2**24  # a fraction of a second, since Python sees no interrupt during a chunk
 
 

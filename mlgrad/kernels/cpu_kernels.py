@@ -5,8 +5,10 @@ All have one signature and are called by address, so each is compiled once, whic
 
 from typing import Any, NamedTuple
 
+import numba
+
 from mlgrad.kernels.access import WIDTH, Array, load, seat, store, surely_admissible
-from mlgrad.kernels.cells import stencil_at
+from mlgrad.kernels.cells import decoded, stencil_at, store_state
 from mlgrad.kernels.face_states import fall_back_at, reconstruct_at, reconstruct_plain_at
 from mlgrad.kernels.jit import by_address, inlined, once
 from mlgrad.kernels.lane_access import prefetch
@@ -15,7 +17,16 @@ from mlgrad.kernels.networks import evaluate_at
 from mlgrad.kernels.reconstruct import Part, bounds_from_neighbours, extremes_at, increments_plain, predict_nothing
 from mlgrad.kernels.schedule import Schedule
 from mlgrad.kernels.tables import THRESHOLD, Tables
-from mlgrad.kernels.update import decode_at, flux_at, ghost_at, update_at, wave_rate_at
+from mlgrad.kernels.update import (
+    decode_at,
+    face_sides,
+    ghost_at,
+    outflow_at,
+    store_outflows,
+    store_primitives,
+    updated_at,
+    wave_rate_at,
+)
 from mlgrad.physics.fluxes import Flux
 from mlgrad.physics.limiters import Limiter
 from mlgrad.physics.pointwise import like, minimum
@@ -174,6 +185,12 @@ def reconstruct_kernel(signature: Any, limiter: Limiter, bounds: Part, increment
     return by_address(reconstruct, signature, limiter, increments, predict)
 
 
+@inlined
+def _with_next(packs: Array, index: int) -> tuple[int, int]:
+    """A loop reads the next pack's inputs while it waits for this one's divisions. The last reads its own again."""
+    return packs[index], packs[numba.uint64(min(index + 1, len(packs) - 1))]
+
+
 @once
 def flux_kernel(signature: Any, flux: Flux) -> int:
     def fluxes(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
@@ -183,11 +200,15 @@ def flux_kernel(signature: Any, flux: Flux) -> int:
             if at >= len(tables.boundary):
                 break
             ghost_at(at, work.face_states, tables.sides, tables.boundary, gamma)
-        for at in packs:
+        states = face_sides(packs[0], work.face_states, tables.sides)
+        for index in range(len(packs)):
+            at, following = _with_next(packs, index)
             if work.cells > CACHED_CELLS:
                 prefetch(tables.sides, at + 2 * AHEAD, 0, 2)
                 prefetch(tables.spans, at + 2 * AHEAD, 0, 3)
-            flux_at(at, flux, work.face_states, work.outflows, tables.sides, tables.spans, gamma)
+            outflow = outflow_at(at, flux, states, tables.spans, gamma)
+            states = face_sides(following, work.face_states, tables.sides)
+            store_outflows(at, outflow, work.outflows, tables.sides)
 
     return by_address(fluxes, signature, flux)
 
@@ -201,23 +222,33 @@ def _feed_copies(outflows: Array, place: int, last_lane: int) -> None:
                 outflows[place, face, seat(lane), variable] = outflows[place, face, seat(last_lane), variable]
 
 
+@inlined
+def _update_packs(work: Work, stage: Stage, thread: int, packs: Array, rates: Array, given_weight: float) -> None:
+    least_density, least_pressure = load(work.totals, thread, DENSITY), load(work.totals, thread, PRESSURE)
+    places, weight, dt = work.schedule.places, _real(work, given_weight), _real(work, stage.dt)
+    given = stage.state, stage.start, work.outflows, work.tables.inverse_areas, rates, weight, dt
+    new = updated_at(packs[0], places[packs[0]], *given)
+    for index in range(len(packs)):
+        at, following = _with_next(packs, index)
+        store_state(stage.result, at, new)
+        primitive = decoded(new, _real(work, work.gamma))
+        new = updated_at(following, places[following], *given)
+        density, pressure = store_primitives(at, primitive, work.new_primitives)
+        least_density, least_pressure = minimum(least_density, density), minimum(least_pressure, pressure)
+    store(work.totals, thread, DENSITY, least_density)
+    store(work.totals, thread, PRESSURE, least_pressure)
+
+
 @once
 def update_kernel(signature: Any) -> int:
     def update(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
         work, stage = _enter(works, stages)
-        packs, places = work.schedule.order[first:last], work.schedule.places
+        packs = work.schedule.order[first:last]
         if packs[-1] == len(work.rates) - 1:
-            _feed_copies(work.outflows, places[packs[-1]], (work.cells - 1) % WIDTH)
-        rates = work.rates[: len(work.rates) * stage.local]
-        least_density, least_pressure = load(work.totals, thread, DENSITY), load(work.totals, thread, PRESSURE)
-        for at in packs:
-            density, pressure = update_at(
-                at, places[at], stage.state, stage.start, stage.result, work.new_primitives, work.outflows,
-                work.tables.inverse_areas, rates,
-                _real(work, stage.weight), _real(work, stage.dt), _real(work, work.gamma),
-            )  # fmt: skip
-            least_density, least_pressure = minimum(least_density, density), minimum(least_pressure, pressure)
-        store(work.totals, thread, DENSITY, least_density)
-        store(work.totals, thread, PRESSURE, least_pressure)
+            _feed_copies(work.outflows, work.schedule.places[packs[-1]], (work.cells - 1) % WIDTH)
+        if stage.local or stage.weight != 1:
+            _update_packs(work, stage, thread, packs, work.rates[: len(work.rates) * stage.local], stage.weight)
+        else:  # the usual case gets a loop with no branch
+            _update_packs(work, stage, thread, packs, work.rates[:0], 1.0)
 
     return by_address(update, signature)

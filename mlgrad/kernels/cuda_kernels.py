@@ -13,12 +13,21 @@ from numba.cuda.extending import overload  # type: ignore[attr-defined]
 
 from mlgrad.kernels import access
 from mlgrad.kernels.access import WIDTH, Array, store
-from mlgrad.kernels.cells import stencil_at
+from mlgrad.kernels.cells import decoded, stencil_at, store_state
 from mlgrad.kernels.face_states import fall_back_at, reconstruct_at
 from mlgrad.kernels.jit import once
 from mlgrad.kernels.networks import evaluate_at
 from mlgrad.kernels.reconstruct import Part, extremes_at
-from mlgrad.kernels.update import decode_at, flux_at, ghost_at, update_at, wave_rate_at
+from mlgrad.kernels.update import (
+    decode_at,
+    face_sides,
+    ghost_at,
+    outflow_at,
+    store_outflows,
+    store_primitives,
+    updated_at,
+    wave_rate_at,
+)
 from mlgrad.physics import pointwise
 from mlgrad.physics.fluxes import Flux
 from mlgrad.physics.limiters import Limiter
@@ -142,7 +151,8 @@ def flux_kernel(flux: Flux) -> Any:
     def fluxes(faces: int, face_states: Array, outflows: Array, sides: Array, spans: Array, gamma: Value) -> None:
         face = cuda.grid(1)
         if face < faces:
-            flux_at((face // WIDTH, face % WIDTH), flux, face_states, outflows, sides, spans, gamma)
+            at = face // WIDTH, face % WIDTH
+            store_outflows(at, outflow_at(at, flux, face_sides(at, face_states, sides), spans, gamma), outflows, sides)
 
     return cuda.jit(fluxes)
 
@@ -167,9 +177,9 @@ def update_kernel(
     cell = cuda.grid(1)
     if cell < cells:
         at = cell // WIDTH, cell % WIDTH
-        density, pressure = update_at(
-            at, at, state, start, result, primitives, outflows, inverse_areas, rates, weight, dt[0], gamma
-        )
+        new = updated_at(at, at, state, start, outflows, inverse_areas, rates, weight, dt[0])
+        store_state(result, at, new)
+        density, pressure = store_primitives(at, decoded(new, gamma), primitives)
         least[0, cell] = minimum(least[0, cell], density)
         least[1, cell] = minimum(least[1, cell], pressure)
         if density < like(gamma, 0.0):

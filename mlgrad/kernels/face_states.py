@@ -1,15 +1,16 @@
 """The first pass of a stage at one place: writing a cell's three face states, at `to`."""
 
-from mlgrad.kernels.access import Array, At, across_row, load, load_row, store_entry, transposed
+from mlgrad.kernels.access import Array, At, Row, across_row, load, load_row, store_entry, transposed
 from mlgrad.kernels.cells import load_three, stencil_at, stencil_rows, store_row, variables
 from mlgrad.kernels.reconstruct import Part, limited_faces
 from mlgrad.kernels.tables import IS_CELL, THRESHOLD
 from mlgrad.physics.gas import admissible, choose
 from mlgrad.physics.limiters import Limiter
 from mlgrad.physics.pointwise import Triple, Value, formula, like, minimum, where
-from mlgrad.physics.reconstruction import limited_increments, neighbour_bounds
+from mlgrad.physics.reconstruction import neighbour_bounds, plus_scaled, unlimited_increments
 
 Summary = tuple[Value, Value]  # what `surely_admissible` asks for
+Unlimited = tuple[Triple, tuple[Value, Value]]  # the increments, and the room below and above
 
 
 @formula
@@ -26,15 +27,23 @@ def _together(a: Summary, b: Summary, c: Summary, d: Summary) -> Summary:
 
 
 @formula
-def _plain_entry(entry: int, limiter: Limiter, tables: tuple[Array, ...], at: At, to: At, room: Value) -> Summary:
-    primitives, face_states, slopes, neighbours = tables
+def _unlimited(entry: int, primitives: Array, slopes: Array, neighbours: Array, at: At) -> Unlimited:
     center, a, b, c = stencil_rows(at, primitives, neighbours)
-    own = center[entry]
-    true = a[entry] - own, b[entry] - own, c[entry] - own
+    true = a[entry] - center[entry], b[entry] - center[entry], c[entry] - center[entry]
     weights = _three_across(slopes, at, 0, entry), _three_across(slopes, at, 3, entry)
-    limits = weights, across_row(load(slopes, at, THRESHOLD))[entry], room
-    first, second, third = limited_increments(true, neighbour_bounds(true), limiter, limits)
-    return _store_faces(face_states, to, entry, own + first, own + second, own + third)
+    return unlimited_increments(true, weights), neighbour_bounds(true)
+
+
+@formula
+def _factor(entry: int, unlimited: Unlimited, limiter: Limiter, slopes: Array, at: At) -> Value:
+    increments, (below, above) = unlimited
+    return limiter(increments, below, above, across_row(load(slopes, at, THRESHOLD))[entry])
+
+
+@formula
+def _finish(entry: int, unlimited: Unlimited, factor: Value, own: Row, face_states: Array, to: At) -> Summary:
+    a, b, c = plus_scaled((own[entry], own[entry], own[entry]), factor, unlimited[0])
+    return _store_faces(face_states, to, entry, a, b, c)[0], c  # the third is made from the others, and shows their NaN
 
 
 @formula
@@ -54,14 +63,22 @@ def reconstruct_plain_at(
     neighbours: Array,
     room: Value,
 ) -> Summary:
-    """A quicker `reconstruct_at` for a scheme that treats all variables alike, so that nothing needs transposing."""
-    tables = primitives, face_states, slopes, neighbours
-    return _together(
-        _plain_entry(0, limiter, tables, at, to, room),
-        _plain_entry(1, limiter, tables, at, to, room),
-        _plain_entry(2, limiter, tables, at, to, room),
-        _plain_entry(3, limiter, tables, at, to, room),
-    )
+    """A quicker `reconstruct_at` for a scheme that treats all variables alike, so that nothing needs transposing.
+
+    The four entries are staggered, so that the processor has other work while it divides.
+    """
+    a = _unlimited(0, primitives, slopes, neighbours, at)
+    b = _unlimited(1, primitives, slopes, neighbours, at)
+    of_a = _factor(0, a, limiter, slopes, at)
+    c = _unlimited(2, primitives, slopes, neighbours, at)
+    of_b = _factor(1, b, limiter, slopes, at)
+    first = _finish(0, a, room * of_a, load_row(primitives, at, 0), face_states, to)
+    d = _unlimited(3, primitives, slopes, neighbours, at)
+    of_c = _factor(2, c, limiter, slopes, at)
+    second = _finish(1, b, room * of_b, load_row(primitives, at, 0), face_states, to)
+    of_d = _factor(3, d, limiter, slopes, at)
+    third = _finish(2, c, room * of_c, load_row(primitives, at, 0), face_states, to)
+    return _together(first, second, third, _finish(3, d, room * of_d, load_row(primitives, at, 0), face_states, to))
 
 
 @formula

@@ -13,7 +13,7 @@ from mlgrad.kernels.access import (
     gather_row,
     load,
 )
-from mlgrad.kernels.cells import Sides, as_primitive, load_three, minus, store_row, variables
+from mlgrad.kernels.cells import Sides, as_primitive, load_three, minus, scaled, store_row, variables
 from mlgrad.kernels.tables import THRESHOLD
 from mlgrad.physics.gas import Primitive
 from mlgrad.physics.limiters import Limiter
@@ -24,9 +24,10 @@ from mlgrad.physics.reconstruction import (
     correct_in_frame,
     correct_in_xy,
     dialled_increments,
-    limited_increments,
     neighbour_bounds,
     predicted,
+    times,
+    unlimited_increments,
 )
 
 Part = Callable[..., Any]
@@ -77,14 +78,18 @@ def bounds_from_corners(center: Primitive, true: Sides, extremes: Array, corners
 def increments_plain(
     center: Primitive, true: Sides, bounds: Bounds, limiter: Limiter, limits: Limits, held: Held, at: At, gamma: Value
 ) -> Slopes:
-    differences, half = _by_variable(true), like(center.density, 0.5)
-    increments = (
-        limited_increments(differences[0], bounds[0], limiter, limits),
-        limited_increments(differences[1], bounds[1], limiter, limits),
-        limited_increments(differences[2], bounds[2], limiter, limits),
-        limited_increments(differences[3], bounds[3], limiter, limits),
+    """`limited_increments`, one part at a time for all variables, so that the processor has work while it divides."""
+    differences, half, (weights, threshold, room) = _by_variable(true), like(center.density, 0.5), limits
+    a, b = unlimited_increments(differences[0], weights), unlimited_increments(differences[1], weights)
+    c, d = unlimited_increments(differences[2], weights), unlimited_increments(differences[3], weights)
+    factors = (
+        limiter(a, bounds[0][0], bounds[0][1], threshold),
+        limiter(b, bounds[1][0], bounds[1][1], threshold),
+        limiter(c, bounds[2][0], bounds[2][1], threshold),
+        limiter(d, bounds[3][0], bounds[3][1], threshold),
     )
-    return increments, (half, half, half)
+    first, second, third, fourth = scaled(room, factors)
+    return (times(first, a), times(second, b), times(third, c), times(fourth, d)), (half, half, half)
 
 
 @formula

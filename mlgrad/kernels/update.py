@@ -1,6 +1,6 @@
 """The other passes of a stage at one place: a face's flux, and a cell's new state. Also ghosts and wave rates."""
 
-from mlgrad.kernels.access import Array, At, all_lanes, gather_row, load, load_row, scatter_row, transposed
+from mlgrad.kernels.access import Array, At, Row, all_lanes, gather_row, load, load_row, scatter_row, transposed
 from mlgrad.kernels.cells import (
     add_scaled,
     as_primitive,
@@ -12,7 +12,6 @@ from mlgrad.kernels.cells import (
     plus,
     scaled,
     store_row,
-    store_state,
     variables,
 )
 from mlgrad.kernels.tables import OUTER_FACES
@@ -46,31 +45,33 @@ def face_sides(at: At, rows: Array, sides: Array) -> tuple[Primitive, Primitive]
 
 
 @formula
-def flux_at(at: At, flux: Flux, face_states: Array, outflows: Array, sides: Array, spans: Array, gamma: Value) -> None:
-    """Write what leaves each side of a face. No other face has those two rows, so `outflows` may be `face_states`."""
-    inside, outside = face_sides(at, face_states, sides)
+def outflow_at(at: At, flux: Flux, states: tuple[Primitive, Primitive], spans: Array, gamma: Value) -> Row:
+    """What leaves the inner side of a face, given its `face_sides`."""
     x, y, length = load_three(spans, at, 0)
-    out = transposed(scaled(length, flux(inside, outside, Vector(x, y), gamma)))
+    return scaled(length, flux(states[0], states[1], Vector(x, y), gamma))
+
+
+@formula
+def store_outflows(at: At, outflow: Row, outflows: Array, sides: Array) -> None:
+    """No other face has the rows of these two sides, so `outflows` may be the face states."""
+    out = transposed(outflow)
     scatter_row(outflows, sides, at, 0, out)
     scatter_row(outflows, sides, at, 1, (-out[0], -out[1], -out[2], -out[3]))
 
 
 @formula
-def update_at(
+def updated_at(
     at: At,
     source: At,
     state: Array,
     start: Array,
-    result: Array,
-    primitives: Array,
     outflows: Array,
     inverse_areas: Array,
     rates: Array,
     weight: Value,
     dt: Value,
-    gamma: Value,
-) -> tuple[Value, Value]:
-    """Write the stage's result and its primitives. Gives its density, or -1 where inadmissible, and its pressure."""
+) -> Row:
+    """The stage's result, from the outflows at `source`."""
     outflow = plus(plus(load_row(outflows, source, 0), load_row(outflows, source, 1)), load_row(outflows, source, 2))
     step = -dt * load(inverse_areas, at, 0)
     if len(rates):
@@ -79,10 +80,14 @@ def update_at(
     if weight != like(weight, 1.0):
         first = load_state(start, at)
         new = add_scaled(first, weight, minus(new, first))
-    store_state(result, at, new)
-    primitive = decoded(new, gamma)
+    return new
+
+
+@formula
+def store_primitives(at: At, primitive: Primitive, primitives: Array) -> tuple[Value, Value]:
+    """Gives the density, or -1 where the state is inadmissible, and the pressure."""
     store_row(primitives, at, 0, transposed(primitive))
-    return where(admissible(primitive), primitive.density, like(step, -1.0)), primitive.pressure
+    return where(admissible(primitive), primitive.density, like(primitive.density, -1.0)), primitive.pressure
 
 
 @formula

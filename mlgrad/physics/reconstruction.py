@@ -5,7 +5,7 @@ from mlgrad.physics.limiters import Limiter
 from mlgrad.physics.pointwise import Triple, Value, Vector, formula, like, maximum, minimum, to_frame
 
 Triples = tuple[Triple, Triple, Triple, Triple]  # for each primitive
-# What limiting needs from the mesh and the scheme: the weights of `limited_increments`, the threshold, the room.
+# What limiting needs from the mesh and the scheme: the weights of `unlimited_increments`, the threshold, the room.
 Limits = tuple[tuple[Triple, Triple], Value, Value]
 
 DIAL_ROWS = 9
@@ -54,17 +54,25 @@ def neighbour_bounds(differences: Triple) -> tuple[Value, Value]:
 
 
 @formula
-def limited_increments(differences: Triple, bounds: tuple[Value, Value], limiter: Limiter, limits: Limits) -> Triple:
-    """One variable's change from the centroid to the three faces.
+def unlimited_increments(differences: Triple, weights: tuple[Triple, Triple]) -> Triple:
+    """One variable's change from the centroid to the three faces, divided by the room.
 
-    The weights give the first two, divided by the room. The centroid is the mean of the three midpoints, so the third
-    is minus their sum.
+    The weights give the first two. The centroid is the mean of the three midpoints, so the third is minus their sum.
     """
-    weights, threshold, room = limits
     first, second = dot(weights[0], differences), dot(weights[1], differences)
-    third = -first - second
-    factor = room * limiter((first, second, third), bounds[0], bounds[1], threshold)
-    return factor * first, factor * second, factor * third
+    return first, second, -first - second
+
+
+@formula
+def times(factor: Value, increments: Triple) -> Triple:
+    return factor * increments[0], factor * increments[1], factor * increments[2]
+
+
+@formula
+def limited_increments(differences: Triple, bounds: tuple[Value, Value], limiter: Limiter, limits: Limits) -> Triple:
+    weights, threshold, room = limits
+    increments = unlimited_increments(differences, weights)
+    return times(room * limiter(increments, bounds[0], bounds[1], threshold), increments)
 
 
 @formula

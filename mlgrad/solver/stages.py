@@ -33,7 +33,7 @@ ALPHA_STRENGTH = {"lsq": 1.0, "gg": -2.0}
 class Coefficients(NamedTuple):
     """What a scheme needs from the mesh at every step."""
 
-    increments: Tensor  # [2, 3, N], the weights of `limited_increments`
+    increments: Tensor  # [2, 3, N], the weights of `unlimited_increments`
     threshold: Tensor  # [N], for Venkatakrishnan's limiter
     strength: Tensor  # [N], the factor on alpha: zero in cells that touch a boundary
     normal: Tensor  # [2, 3, N]

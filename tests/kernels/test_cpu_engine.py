@@ -206,3 +206,15 @@ def test_a_later_process_loads_the_kernels_and_not_the_compiler(tmp_path):
     (compiled_first, first), (compiled_again, again) = run(), run()
     assert (compiled_first, compiled_again) == ("True", "False")
     assert first == again
+
+
+def test_a_limiter_that_overflows_in_one_cell_falls_back():
+    def initial(x, y):
+        state = rough_primitives(len(x))
+        state[3, 40] = 1e25  # its square is beyond float32
+        return state
+
+    run = Simulation(dataclasses.replace(rough_case(square()), initial=initial), engine="numba", precision=32)
+    faces = run.face_states()
+    assert faces.isfinite().all()
+    assert faces[3, :, 40].tolist() == pytest.approx([1e25] * 3, rel=1e-6)
