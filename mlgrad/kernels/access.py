@@ -81,13 +81,5 @@ def across_row(value: Value) -> Row:
     return value, value, value, value
 
 
-def surely_admissible(least: Value, total: Value) -> bool:
-    """A shortcut for a whole pack, which may always say no.
-
-    It is given the least and the sum of any entries of rows of primitives, and says whether all are admissible.
-    """
-    return False
-
-
 def all_lanes(condition: Value) -> bool:
     return bool(condition)

@@ -7,14 +7,21 @@ from typing import Any, NamedTuple
 
 import numba
 
-from mlgrad.kernels.access import WIDTH, Array, load, seat, store, surely_admissible
+from mlgrad.kernels.access import WIDTH, Array, load, seat, store
 from mlgrad.kernels.cells import decoded, stencil_at, store_state
-from mlgrad.kernels.face_states import fall_back_at, reconstruct_at, reconstruct_plain_at
+from mlgrad.kernels.face_states import fall_back_at, reconstruct_plain_at, store_faces, surely_admissible
 from mlgrad.kernels.jit import by_address, inlined, once
 from mlgrad.kernels.lane_access import prefetch
 from mlgrad.kernels.lanes import align_stack
 from mlgrad.kernels.networks import evaluate_at
-from mlgrad.kernels.reconstruct import Part, bounds_from_neighbours, extremes_at, increments_plain, predict_nothing
+from mlgrad.kernels.reconstruct import (
+    Part,
+    bounds_from_neighbours,
+    extremes_at,
+    increments_plain,
+    limited_faces,
+    predict_nothing,
+)
 from mlgrad.kernels.schedule import Schedule
 from mlgrad.kernels.tables import THRESHOLD, Tables
 from mlgrad.kernels.update import (
@@ -81,6 +88,12 @@ def _enter(works: Any, stages: Any) -> tuple[Work, Stage]:
 @inlined
 def _real(work: Work, number: float) -> Any:
     return like(work.totals[0, 0, 0], number)
+
+
+@inlined
+def _with_next(packs: Array, index: int) -> tuple[int, int]:
+    """A loop reads the next pack's inputs while it waits for this one's divisions. The last reads its own again."""
+    return packs[index], packs[numba.uint64(min(index + 1, len(packs) - 1))]
 
 
 @once
@@ -161,7 +174,9 @@ def reconstruct_kernel(signature: Any, limiter: Limiter, bounds: Part, increment
         count = load(work.totals, thread, FALLBACKS)
         least = total = like(count, 1.0)
         room, dt, gamma = _real(work, work.room), _real(work, stage.dt), _real(work, work.gamma)
-        for at in packs:
+        center, a, b, c = stencil_at(packs[0], work.primitives, tables.neighbours)
+        for index in range(len(packs)):
+            at, following = _with_next(packs, index)
             if work.cells > CACHED_CELLS:
                 _prefetch_cell_tables(work, at)
             if plain:
@@ -169,13 +184,14 @@ def reconstruct_kernel(signature: Any, limiter: Limiter, bounds: Part, increment
                     at, places[at], limiter, work.primitives, work.face_states, tables.slopes, tables.neighbours, room
                 )
             else:
-                found = reconstruct_at(
-                    at, places[at], limiter, bounds, increments, predict, work.primitives, work.face_states,
-                    tables.slopes, tables.faces, tables.neighbours, work.extremes, tables.corners, work.held,
-                    work.features, room, dt, gamma,
+                faces = limited_faces(
+                    center, a, b, c, limiter, bounds, increments, predict, tables.slopes, tables.faces,
+                    work.extremes, tables.corners, work.held, work.features, at, room, dt, gamma,
                 )  # fmt: skip
+                center, a, b, c = stencil_at(following, work.primitives, tables.neighbours)
+                found = store_faces(places[at], faces, work.face_states)
             least, total = minimum(least, found[0]), total + found[1]
-        if len(work.first_order) or not surely_admissible(least, total):
+        if len(work.first_order) or not surely_admissible(least, total, plain):
             for at in packs:
                 count = count + fall_back_at(
                     at, places[at], work.primitives, work.face_states, work.first_order, tables.slopes
@@ -183,12 +199,6 @@ def reconstruct_kernel(signature: Any, limiter: Limiter, bounds: Part, increment
             store(work.totals, thread, FALLBACKS, count)
 
     return by_address(reconstruct, signature, limiter, increments, predict)
-
-
-@inlined
-def _with_next(packs: Array, index: int) -> tuple[int, int]:
-    """A loop reads the next pack's inputs while it waits for this one's divisions. The last reads its own again."""
-    return packs[index], packs[numba.uint64(min(index + 1, len(packs) - 1))]
 
 
 @once

@@ -14,10 +14,10 @@ from numba.cuda.extending import overload  # type: ignore[attr-defined]
 from mlgrad.kernels import access
 from mlgrad.kernels.access import WIDTH, Array, store
 from mlgrad.kernels.cells import decoded, stencil_at, store_state
-from mlgrad.kernels.face_states import fall_back_at, reconstruct_at
+from mlgrad.kernels.face_states import fall_back_at, store_faces
 from mlgrad.kernels.jit import once
 from mlgrad.kernels.networks import evaluate_at
-from mlgrad.kernels.reconstruct import Part, extremes_at
+from mlgrad.kernels.reconstruct import Part, extremes_at, limited_faces
 from mlgrad.kernels.update import (
     decode_at,
     face_sides,
@@ -136,10 +136,12 @@ def reconstruct_kernel(limiter: Limiter, bounds: Part, increments: Part, predict
         cell = cuda.grid(1)
         if cell < cells:
             at = cell // WIDTH, cell % WIDTH
-            reconstruct_at(
-                at, at, limiter, bounds, increments, predict, primitives, face_states,
-                slopes, faces, neighbours, extremes, corners, held, features, room, dt[0], gamma,
+            center, a, b, c = stencil_at(at, primitives, neighbours)
+            found = limited_faces(
+                center, a, b, c, limiter, bounds, increments, predict,
+                slopes, faces, extremes, corners, held, features, at, room, dt[0], gamma,
             )  # fmt: skip
+            store_faces(at, found, face_states)
             if fall_back_at(at, at, primitives, face_states, first_order, slopes) > like(gamma, 0.0):
                 cuda.atomic.add(fallback_cells, 0, 1)
 

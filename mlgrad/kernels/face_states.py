@@ -1,24 +1,17 @@
 """The first pass of a stage at one place: writing a cell's three face states, at `to`."""
 
-from mlgrad.kernels.access import Array, At, Row, across_row, load, load_row, store_entry, transposed
-from mlgrad.kernels.cells import load_three, stencil_at, stencil_rows, store_row, variables
-from mlgrad.kernels.reconstruct import Part, limited_faces
+import math
+
+from mlgrad.kernels.access import Array, At, Row, across_row, all_lanes, load, load_row, store_entry, transposed
+from mlgrad.kernels.cells import Sides, load_three, stencil_rows, store_row, variables
 from mlgrad.kernels.tables import IS_CELL, THRESHOLD
 from mlgrad.physics.gas import admissible, choose
 from mlgrad.physics.limiters import Limiter
 from mlgrad.physics.pointwise import Triple, Value, formula, like, minimum, where
 from mlgrad.physics.reconstruction import neighbour_bounds, plus_scaled, unlimited_increments
 
-Summary = tuple[Value, Value]  # what `surely_admissible` asks for
+Summary = tuple[Value, Value]  # the least of some densities and pressures, and a sum that shows any that is not finite
 Unlimited = tuple[Triple, tuple[Value, Value]]  # the increments, and the room below and above
-
-
-@formula
-def _store_faces(face_states: Array, to: At, entry: int, a: Value, b: Value, c: Value) -> Summary:
-    store_entry(face_states, to, 0, entry, a)
-    store_entry(face_states, to, 1, entry, b)
-    store_entry(face_states, to, 2, entry, c)
-    return minimum(minimum(a, b), c), a + b + c
 
 
 @formula
@@ -43,7 +36,10 @@ def _factor(entry: int, unlimited: Unlimited, limiter: Limiter, slopes: Array, a
 @formula
 def _finish(entry: int, unlimited: Unlimited, factor: Value, own: Row, face_states: Array, to: At) -> Summary:
     a, b, c = plus_scaled((own[entry], own[entry], own[entry]), factor, unlimited[0])
-    return _store_faces(face_states, to, entry, a, b, c)[0], c  # the third is made from the others, and shows their NaN
+    store_entry(face_states, to, 0, entry, a)
+    store_entry(face_states, to, 1, entry, b)
+    store_entry(face_states, to, 2, entry, c)
+    return minimum(minimum(a, b), c), c  # the third is made from the others, and shows their NaN
 
 
 @formula
@@ -63,7 +59,7 @@ def reconstruct_plain_at(
     neighbours: Array,
     room: Value,
 ) -> Summary:
-    """A quicker `reconstruct_at` for a scheme that treats all variables alike, so that nothing needs transposing.
+    """`limited_faces` and `store_faces` for a scheme that treats all variables alike, so nothing needs transposing.
 
     The four entries are staggered, so that the processor has other work while it divides.
     """
@@ -82,38 +78,22 @@ def reconstruct_plain_at(
 
 
 @formula
-def reconstruct_at(
-    at: At,
-    to: At,
-    limiter: Limiter,
-    bounds: Part,
-    increments: Part,
-    predict: Part,
-    primitives: Array,
-    face_states: Array,
-    slopes: Array,
-    faces: Array,
-    neighbours: Array,
-    extremes: Array,
-    corners: Array,
-    held: Array,
-    features: Array,
-    room: Value,
-    dt: Value,
-    gamma: Value,
-) -> Summary:
-    center, a, b, c = stencil_at(at, primitives, neighbours)
-    a, b, c = limited_faces(
-        center, a, b, c, limiter, bounds, increments, predict,
-        slopes, faces, extremes, corners, held, features, at, room, dt, gamma,
-    )  # fmt: skip
-    first, second, third = transposed(a), transposed(b), transposed(c)
-    return _together(
-        _store_faces(face_states, to, 0, first[0], second[0], third[0]),
-        _store_faces(face_states, to, 1, first[1], second[1], third[1]),
-        _store_faces(face_states, to, 2, first[2], second[2], third[2]),
-        _store_faces(face_states, to, 3, first[3], second[3], third[3]),
-    )
+def store_faces(to: At, faces: Sides, face_states: Array) -> Summary:
+    a, b, c = faces
+    store_row(face_states, to, 0, transposed(a))
+    store_row(face_states, to, 1, transposed(b))
+    store_row(face_states, to, 2, transposed(c))
+    least = minimum(minimum(minimum(a[0], a[3]), minimum(b[0], b[3])), minimum(c[0], c[3]))
+    return least, (a[0] + a[3]) + (b[0] + b[3]) + (c[0] + c[3])
+
+
+@formula
+def surely_admissible(least: Value, total: Value, of_rows: bool) -> bool:
+    """Whether no cell behind a `Summary` needs `fall_back_at`. A summary `of_rows` includes the velocities."""
+    if of_rows:
+        each = variables((least, least, least, least))
+        least = minimum(each.density, each.pressure)
+    return all_lanes((least > like(least, 0.0)) & (total < like(total, math.inf)))
 
 
 @formula

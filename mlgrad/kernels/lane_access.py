@@ -1,6 +1,5 @@
 """The functions of `access.py` for a whole pack of cells, as vector instructions."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from numba.extending import intrinsic, lower_builtin, type_callable
 
 from mlgrad.kernels import access
 from mlgrad.kernels.access import WIDTH
-from mlgrad.kernels.lanes import EMITTERS, Lanes, shuffle
+from mlgrad.kernels.lanes import Lanes, shuffle
 from mlgrad.kernels.memory import CACHE_LINE
 
 INDEX = ir.IntType(64)
@@ -65,7 +64,6 @@ _type(access.gather_row, lambda rows, indices, at, field, offset: _for_pack(at, 
 _type(access.scatter_row, lambda rows, indices, at, field, row: _for_pack(at, types.none))
 _type(access.transposed, lambda row: _for_lanes(row[0], types.UniTuple(row[0], 4)))
 _type(access.across_row, lambda value: _for_lanes(value, types.UniTuple(value, 4)))
-_type(access.surely_admissible, lambda least, total: _for_lanes(least, types.boolean))
 
 
 @lower_builtin(access.load, *PLACE)
@@ -143,14 +141,6 @@ def _transposed(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 def _across_row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     entries = [_in_halves(builder, values[0], values[0], [entry] * 4) for entry in range(4)]
     return context.make_tuple(builder, signature.return_type, entries)
-
-
-@lower_builtin(access.surely_admissible, Lanes, Lanes)
-def _surely_admissible(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    least, total = values
-    positive = builder.fcmp_ordered(">", least, least.type([0.0, -math.inf, -math.inf, 0.0] * 2))
-    finite = builder.fcmp_ordered("<", total, total.type([math.inf] * WIDTH))
-    return EMITTERS[access.all_lanes](builder, builder.and_(positive, finite))
 
 
 def _prefetch(typing_context: Any, table: Any, pack: Any, field: Any, count: Any) -> Any:

@@ -103,7 +103,7 @@ def pack_network(simulator: Simulator) -> tuple[Tensor, Tensor]:
 
 
 def reconstruction_parts(simulator: Simulator, predict: bool) -> tuple[Part, Part, Part, Part]:
-    """The functions that `reconstruct_at` is compiled with."""
+    """The functions that `limited_faces` is compiled with."""
     form = network_form(simulator)
     return (
         LIMITERS[simulator.scheme.limiter],
