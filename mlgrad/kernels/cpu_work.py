@@ -20,7 +20,7 @@ from mlgrad.solver.simulator import Simulator
 
 def build_work(simulator: Simulator, threads: int, tile_cells: int | None) -> Work:
     """With no `tile_cells`, the mesh is one tile and its face states are in its own order. `kernels` is still empty."""
-    tables = Tables(*map(aligned, build_tables(simulator)))
+    tables = Tables(*map(aligned, build_tables(simulator, threads)))
     packs, real, form = len(tables.slopes), tables.slopes.dtype, network_form(simulator)
     tile_packs = tile_cells // WIDTH if tile_cells else packs
     schedule = plan(tables, len(tables.rings) if simulator.rings else 0, threads, tile_packs)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlgrad.kernels.access import WIDTH, Array
-from mlgrad.kernels.tables import Tables
+from mlgrad.kernels.tables import Tables, share_cuts
 
 DECODE, GHOSTS, EXTREMES, RATES, EVALUATE, RECONSTRUCT, FLUX, UPDATE = range(8)
 FEW_PACKS = 64  # one thread does a phase with no more, since waking the others would take as long
@@ -34,7 +34,7 @@ def mask(*kinds: int) -> int:
 
 def plan(tables: Tables, vertex_packs: int, threads: int, tile_packs: int) -> Schedule:
     sides, packs, ghost_packs = tables.sides, len(tables.slopes), len(tables.boundary)
-    cuts = np.arange(threads + 1) * packs // threads
+    cuts = share_cuts(packs, threads)
     share = np.repeat(np.arange(threads), np.diff(cuts))
     within = np.arange(packs) - cuts[share]
     tiles = -(-int(np.diff(cuts).max()) // tile_packs)  # in each share

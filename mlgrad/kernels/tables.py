@@ -71,7 +71,12 @@ def boundary_table(boundary: BoundaryFaces | None, example: Tensor) -> Tensor:
     return pack_table(torch.cat([boundary.kind[None], boundary.normal, boundary.prescribed]))
 
 
-def build_tables(simulator: Simulator) -> Tables:
+def share_cuts(packs: int, threads: int) -> Array:
+    """The pack at which each thread's share of the cells starts, and the end."""
+    return np.arange(threads + 1) * packs // threads
+
+
+def build_tables(simulator: Simulator, threads: int = 1) -> Tables:
     coefficients, geometry = simulator.coefficients, simulator.geometry
     cells = len(geometry.area)
     per_cell = torch.stack([coefficients.threshold, coefficients.strength, torch.ones_like(geometry.area)])
@@ -84,7 +89,8 @@ def build_tables(simulator: Simulator) -> Tables:
     ghost_cells = len(slopes) * WIDTH + torch.arange(len(outer)).to(twin)
     neighbours = geometry.neighbour.flatten().index_copy(0, outer, ghost_cells).view(3, -1)
     outer_faces = per_face.new_tensor([[4, 2, 1]]) @ (neighbours >= cells).to(per_face)
-    spans, inner = torch.cat([geometry.normal, geometry.length[None]]).flatten(1), _inner_slots(geometry.twin)
+    spans = torch.cat([geometry.normal, geometry.length[None]]).flatten(1)
+    inner = _inner_slots(geometry.twin, twin.new_tensor(WIDTH * share_cuts(len(slopes), threads)))
     outer_sides = torch.cat([slot_positions(outer[None], cells), _positions(ghost_cells[None], 0, 3)], 1)
     corners, rings, counts = simulator.rings or (twin.new_zeros(3, 1), twin.new_zeros(1, 1), twin.new_zeros(1))
     return Tables(
@@ -102,12 +108,19 @@ def build_tables(simulator: Simulator) -> Tables:
     )
 
 
-def _inner_slots(twin: Tensor) -> Tensor:
-    """The later of the two slots of each face between cells, in the order of the cells."""
+def _inner_slots(twin: Tensor, cuts: Tensor) -> Tensor:
+    """The later of the two slots of each face between cells, in the order of the cells.
+
+    The faces between two threads' shares come last, so that few packs have to wait for both.
+    """
     cells = twin.shape[1]
     own = torch.arange(twin.numel(), device=twin.device).view(-1, 3)
     cell, face = (twin.T % cells * 3 + twin.T // cells < own).nonzero().T
-    return face * cells + cell
+    slots, within = (
+        face * cells + cell,
+        twin[face, cell] % cells >= cuts[torch.bucketize(cell.contiguous(), cuts, right=True) - 1],
+    )
+    return torch.cat([slots[within], slots[~within]])
 
 
 def cell_positions(cells: Tensor) -> Tensor:

@@ -99,7 +99,7 @@ def test_threads_and_tiles_change_no_bit(monkeypatch, limiter, periodic):
 def test_a_schedule_does_all_once_and_reads_only_what_is_surely_written(threads, tile):
     """For more threads than a test machine has. Within a phase, a thread may rely on its own jobs alone."""
     mesh = square(2500, periodic=False)
-    tables = Tables(*(table.numpy() for table in build_tables(Simulator(mesh, boundaries=walls(mesh)))))
+    tables = Tables(*(table.numpy() for table in build_tables(Simulator(mesh, boundaries=walls(mesh)), threads)))
     packs, plan = len(tables.slopes), schedule.plan(tables, 0, threads, tile)
     cells_of = [
         {pack for pack in (row.ravel() // schedule.PACK_VALUES).tolist() if pack < packs} for row in tables.sides
