@@ -1,6 +1,8 @@
 """Whole runs of several schemes on one mesh: each one's error against a common reference, and its time."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
 from time import thread_time
@@ -17,6 +19,7 @@ from mlgrad.mesh.mesh import Mesh
 from mlgrad.mesh.refine import split
 from mlgrad.physics.gas import to_conserved, to_primitive
 from mlgrad.simulation import Simulation
+from mlgrad.solver import marching
 from mlgrad.solver.settings import Scheme, Time
 from mlgrad.studies.measures import Array, mean_error
 from mlgrad.studies.methods import Method
@@ -95,6 +98,18 @@ def averaging_matrix(source: Mesh, target: Mesh) -> csr_array:
     return csr_array((np.full(len(rows), 0.25**splits), (rows, nearest)), (target.cells, source.cells))
 
 
+@contextmanager
+def _without_step_warnings() -> Iterator[None]:
+    """The report counts the shortened steps; a warning from every round of every run would bury it."""
+    level = marching.log.level
+    marching.log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        marching.log.setLevel(level)
+
+
+@_without_step_warnings()
 def race(course: Course, entrants: Sequence[Entrant], rounds: int, engine: str, precision: int) -> list[Finish]:
     """The entrants take turns on one thread, so that they meet the same load. Each keeps its least CPU time."""
     case, options = course.trial.case, {"engine": engine, "precision": precision, "threads": 1, "initial": course.start}

@@ -67,6 +67,13 @@ def test_the_command_races_the_weights_at_their_own_step_and_reports(cli):
     assert {path.name for path in (run.folder / "figures").iterdir()} == {"frontier.png", "cases.png"}
 
 
+def test_shortened_steps_are_counted_and_not_each_announced(cli):
+    run = cli(*SMALL, "+suite.rivals.rash={flux:hllc,integrator:euler,cfl:8.0}")
+    with (run.folder / "runs.csv").open() as file:
+        assert all(int(row["shortened_steps"]) for row in csv.DictReader(file) if row["scheme"] == "rash")
+    assert "was shortened" not in run.output
+
+
 @pytest.mark.parametrize(
     ("override", "named"),
     [
