@@ -116,10 +116,8 @@ def _inner_slots(twin: Tensor, cuts: Tensor) -> Tensor:
     cells = twin.shape[1]
     own = torch.arange(twin.numel(), device=twin.device).view(-1, 3)
     cell, face = (twin.T % cells * 3 + twin.T // cells < own).nonzero().T
-    slots, within = (
-        face * cells + cell,
-        twin[face, cell] % cells >= cuts[torch.bucketize(cell.contiguous(), cuts, right=True) - 1],
-    )
+    share_start = cuts[torch.bucketize(cell.contiguous(), cuts, right=True) - 1]
+    slots, within = face * cells + cell, twin[face, cell] % cells >= share_start
     return torch.cat([slots[within], slots[~within]])
 
 

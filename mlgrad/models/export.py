@@ -5,8 +5,6 @@ import json
 import logging
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +13,7 @@ from torch import Tensor, nn
 
 from mlgrad.errors import BreakdownError, InputError
 from mlgrad.files import atomic_path
+from mlgrad.logs import log_level
 from mlgrad.solver.settings import Scheme
 from mlgrad.solver.stages import ALPHA_STRENGTH, learned_differences
 from mlgrad.solver.stencil import Stencil, stencil_shape
@@ -54,7 +53,8 @@ def export_onnx(path: str | Path, network: nn.Module, scheme: Scheme, config: di
     model = _CellsFirst(copy.deepcopy(network), scheme).to("cpu", torch.float32).eval()
     cells = {0: torch.export.Dim("cells")}
     try:
-        with _quiet():
+        # The exporter warns about its own internals, and about torchvision being absent.
+        with log_level(logging.ERROR, "torch.onnx"), warnings.catch_warnings(action="ignore"):
             program = torch.onnx.export(
                 model,
                 _random_stencils(11),
@@ -119,16 +119,3 @@ def _difference(serialised: bytes, model: nn.Module) -> float:
     with torch.no_grad():
         expected = torch.stack(model(*inputs))
     return float((torch.stack([torch.from_numpy(x) for x in found]) - expected).abs().max() / expected.abs().max())
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """The exporter warns about its own internals, and about torchvision being absent."""
-    logger = logging.getLogger("torch.onnx")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logger.setLevel(level)

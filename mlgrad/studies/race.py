@@ -1,8 +1,7 @@
 """Whole runs of several schemes on one mesh: each one's error against a common reference, and its time."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from time import thread_time
@@ -15,6 +14,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from mlgrad.errors import BreakdownError, InputError
+from mlgrad.logs import log_level
 from mlgrad.mesh.mesh import Mesh
 from mlgrad.mesh.refine import split
 from mlgrad.physics.gas import to_conserved, to_primitive
@@ -98,18 +98,8 @@ def averaging_matrix(source: Mesh, target: Mesh) -> csr_array:
     return csr_array((np.full(len(rows), 0.25**splits), (rows, nearest)), (target.cells, source.cells))
 
 
-@contextmanager
-def _without_step_warnings() -> Iterator[None]:
-    """The report counts the shortened steps; a warning from every round of every run would bury it."""
-    level = marching.log.level
-    marching.log.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        marching.log.setLevel(level)
-
-
-@_without_step_warnings()
+# The report counts the shortened steps; a warning from every round of every run would bury it.
+@log_level(logging.ERROR, marching.log.name)
 def race(course: Course, entrants: Sequence[Entrant], rounds: int, engine: str, precision: int) -> list[Finish]:
     """The entrants take turns on one thread, so that they meet the same load. Each keeps its least CPU time."""
     case, options = course.trial.case, {"engine": engine, "precision": precision, "threads": 1, "initial": course.start}

@@ -24,6 +24,7 @@ from mlgrad.data.generate import StoredPart, generate
 from mlgrad.data.module import TrajectoryData
 from mlgrad.data.settings import DataSet
 from mlgrad.errors import BreakdownError, InputError
+from mlgrad.logs import log_level
 from mlgrad.models.weights import save_weights
 from mlgrad.simulation import DTYPES
 from mlgrad.solver.settings import Scheme
@@ -182,19 +183,13 @@ def _plain(values: dict[str, Any]) -> dict[str, Any]:
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
     """Drop its banners and tips, and let Ctrl-C end the run as it ends any other."""
-    loggers = {each: each.level for each in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric"))}
     interrupt = signal.getsignal(signal.SIGINT)
     try:
-        with warnings.catch_warnings():
+        with log_level(logging.WARNING, "lightning.pytorch", "lightning.fabric"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*(resuming from a checkpoint that ended|LeafSpec)")
-            for each in loggers:
-                each.setLevel(logging.WARNING)
             yield
     except SystemExit as error:
         if isinstance(error.__context__, KeyboardInterrupt):
             signal.signal(signal.SIGINT, interrupt)
             raise KeyboardInterrupt from None
         raise
-    finally:
-        for each, level in loggers.items():
-            each.setLevel(level)
