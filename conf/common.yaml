@@ -1,5 +1,5 @@
 # @package _global_
-# The keys that every verb has; see docs/configuration.md.
+# The keys that every command has; see docs/configuration.md.
 defaults:
   - _self_
   - override /hydra/hydra_logging: none  # each run sets up its own log
@@ -23,7 +23,7 @@ scheme:  # null takes the value that the weights were trained for, or else the c
 hydra:
   output_subdir: null
   run:
-    dir: ""  # empty makes a new outputs/<verb>/<time>
+    dir: ""  # empty makes a new outputs/<command>/<time>
   sweep:
     dir: ""
   job:

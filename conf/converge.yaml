@@ -5,4 +5,4 @@ defaults:
   - _self_
 
 levels: 4  # meshes: the row's own, then half as many cells each time
-rounds: 3  # in a suite with rivals, each time is the least of this many runs
+rounds: 3  # in a work-precision study, each time is the least of this many runs

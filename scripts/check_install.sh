@@ -27,7 +27,7 @@ check() {
     "$venv/bin/mlgrad" simulate --config-dir conf case=mine weights=default hydra.run.dir=shipped
     "$venv/bin/python" - <<'EOF'
 import json, sys
-from mlgrad.cli.compose import CONFIG_DIR
+from mlgrad.cli.config.compose import CONFIG_DIR
 
 assert CONFIG_DIR.is_relative_to(sys.prefix), f"the configs came from {CONFIG_DIR}"
 for run in ("own", "shipped"):

@@ -8,12 +8,12 @@ from functools import cache
 
 import numpy as np
 
-from mlgrad.cli.compose import Composer, task_config
-from mlgrad.cli.converge import build_ladder, rival
-from mlgrad.cli.settings import plain
-from mlgrad.studies.frontier import geometric_mean
-from mlgrad.studies.race import Course, Finish, lay_out, race
-from mlgrad.studies.runner import Runner
+from mlgrad.cli.commands.converge import baseline, mesh_sequence
+from mlgrad.cli.config.compose import Composer, task_config
+from mlgrad.cli.config.settings import plain
+from mlgrad.studies.core.measures import geometric_mean
+from mlgrad.studies.core.runner import Runner
+from mlgrad.studies.work_precision.study import timing_runs, with_references
 
 # Time goes as the cell size to the power -3, and the error on these cases as about its power 0.85.
 TIME_PER_ERROR = 3 / 0.85
@@ -29,20 +29,20 @@ def neighbours(keys: dict, name: str) -> list[dict]:
     return [keys | {name: value} for value in values if value > 0 or (value == 0 and name == "k")]
 
 
-def tune(keys: dict, courses: list[Course]) -> tuple[dict, float]:
+def tune(keys: dict, problems: list[tuple], runner: Runner) -> tuple[dict, float]:
     """A pattern search for the least time to a given error. It counts steps, which are not noisy, wherever it can."""
 
     @cache
-    def run(items: tuple) -> Finish:
-        finishes = [race(course, [rival("candidate", dict(items))], 1, "numba", 32)[0] for course in courses]
-        return Finish(*np.array(finishes).T)
+    def run(items: tuple) -> dict[str, np.ndarray]:
+        records = [timing_runs(*each, [baseline("candidate", dict(items))], 1, runner)[0] for each in problems]
+        return {key: np.array([record[key] for record in records]) for key in records[0]}
 
     def cost(candidate: dict, unit: str = "steps") -> float:
-        finish = run(tuple(candidate.items()))
-        if not np.isfinite(finish.error).all():
+        runs = run(tuple(candidate.items()))
+        if not np.isfinite(runs["error"]).all():
             return np.inf
-        spent = finish.seconds if unit == "seconds" else finish.steps + STEPS_PER_RETRY * finish.shortened_steps
-        return geometric_mean(spent * finish.error**TIME_PER_ERROR)
+        spent = runs["seconds"] if unit == "seconds" else runs["steps"] + STEPS_PER_RETRY * runs["shortened_steps"]
+        return geometric_mean(spent * runs["error"] ** TIME_PER_ERROR)
 
     keys = min([keys, *(keys | {"integrator": i, "cfl": c} for i, c in OTHER_STEPS)], key=lambda x: cost(x, "seconds"))
     before = None
@@ -58,8 +58,9 @@ def tune(keys: dict, courses: list[Course]) -> tuple[dict, float]:
 
 if __name__ == "__main__":
     config = task_config(Composer("converge").load(["suite=validation", *sys.argv[1:]]))
-    second_finest = [ladder[-2] for ladder in lay_out(build_ladder(config), Runner(threads=config.threads))]
+    runner = Runner("numba", threads=config.threads)
+    second_finest = [meshes[-2] for meshes in with_references(mesh_sequence(config), runner)]
     for scheme, start in plain(config.suite.rivals).items():
         if start is not None:
-            found, seconds = tune({"gradient": "lsq", "steepening": 1.0, "room": 1.0} | start, second_finest)
+            found, seconds = tune({"gradient": "lsq", "steepening": 1.0, "room": 1.0} | start, second_finest, runner)
             print(f"  {scheme}: {str(found).replace(chr(39), '')}  # cost {seconds:.3g}", flush=True)

@@ -1,5 +1,5 @@
 # The schemes with no network, as scripts/tune_rivals.py left them. Their steps are at the edge of stability, and suit
-# only short runs on Delaunay meshes; so the two best also race with a shorter one.
+# only short runs on Delaunay meshes; so the two best also run with a shorter one.
 weights: fast
 compare: []
 rivals:

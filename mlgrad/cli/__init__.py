@@ -1,1 +1,1 @@
-"""The `mlgrad` command: one thin module per verb, and the frame that runs them."""
+"""The `mlgrad` program: its commands, and the frame that runs them."""

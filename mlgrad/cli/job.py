@@ -1,7 +1,6 @@
-"""One run of a verb, and what it leaves in its folder: config.yaml, <verb>.log and result.json."""
+"""One run of a command, and what it leaves in its folder: config.yaml, <command>.log and result.json."""
 
 import importlib
-import itertools
 import json
 import logging
 import math
@@ -9,7 +8,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -18,49 +17,48 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from mlgrad.cli.compose import task_config, task_overrides
-from mlgrad.cli.keys import check_common
+from mlgrad.cli.commands import COMMANDS
+from mlgrad.cli.config.compose import task_config, task_overrides
+from mlgrad.cli.config.keys import check_common
 from mlgrad.errors import BreakdownError, InputError
 from mlgrad.files import atomic_path
+from mlgrad.logs import log_level
 
 log = logging.getLogger(__name__)
 
-_SWEEP_GROUPS = ("launcher", "sweeper")
 
-
-def run_job(verb: str, composed: DictConfig) -> None:
-    hydra = composed.hydra
-    if hydra.mode == RunMode.MULTIRUN or {hydra.runtime.choices[f"hydra/{each}"] for each in _SWEEP_GROUPS} != {
-        "basic"
-    }:
+def run_job(command: str, composed: DictConfig) -> None:
+    hydra, entry = composed.hydra, COMMANDS[command]
+    plugins = {hydra.runtime.choices[f"hydra/{group}"] for group in ("launcher", "sweeper")}
+    if hydra.mode == RunMode.MULTIRUN or plugins != {"basic"}:
         raise InputError("a launcher or a sweeper acts only in a sweep; add -m")
-    requested = hydra.run.dir or (_folder_shared_by_ranks() if verb == "train" else None)
+    requested = hydra.run.dir or (_folder_shared_by_ranks() if entry.distributed else None)
     # A named folder loses its earlier result before anything can fail. A new one is made only once the checks pass.
-    folder = make_folder(verb, requested) if requested else None
+    folder = make_folder(command, requested) if requested else None
 
     with _as_hydra_config(composed):
         config = task_config(composed)
         check_common(config)
-        module = importlib.import_module(f"mlgrad.cli.{verb}")
+        module = importlib.import_module(f"mlgrad.cli.commands.{command}")
         from mlgrad.threads import torch_threads  # late, so that a mistake in the config does not wait for PyTorch
 
-        if hasattr(module, "prepare"):
+        if entry.resumes:
             config = module.prepare(config, task_overrides(hydra))
-        folder = folder or make_folder(verb, None)
-        if verb == "train" and _rank() > 0:
+        folder = folder or make_folder(command, None)
+        if entry.distributed and rank() > 0:
             module.run(config, folder)
             return
         write_text(folder / "config.yaml", OmegaConf.to_yaml(config, resolve=True))
-        with _logging_to(folder / f"{verb}.log"), torch_threads(config.threads):
-            log.debug("mlgrad %s %s", verb, " ".join(task_overrides(hydra)))
+        with _logging_to(folder / f"{command}.log"), torch_threads(config.threads):
+            log.debug("mlgrad %s %s", command, " ".join(task_overrides(hydra)))
             result = strict_json(module.run(config, folder))
             write_text(folder / "result.json", json.dumps(result, indent=2, allow_nan=False) + "\n")
             log.info("Results are in %s", folder)
 
 
-def make_folder(verb: str, requested: object) -> Path:
-    """The run's folder, writable and without an earlier result. By default it is a new outputs/<verb>/<time>."""
-    folder = Path("outputs", verb) if requested is None else Path(str(requested)).expanduser()
+def make_folder(command: str, requested: object) -> Path:
+    """The run's folder, writable and without an earlier result. By default it is a new outputs/<command>/<time>."""
+    folder = Path("outputs", command) if requested is None else Path(str(requested)).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if requested is None:
@@ -94,18 +92,15 @@ def strict_json(value: Any) -> Any:
 
 def _new_folder(parent: Path) -> Path:
     stamp = f"{datetime.now():%Y-%m-%d_%H-%M-%S}"
-    attempts = itertools.count(2)
-    folder = parent / stamp
+    folder, number = parent / stamp, 2
     while True:
-        try:
+        with suppress(FileExistsError):
             folder.mkdir()
-        except FileExistsError:
-            folder = parent / f"{stamp}_{next(attempts)}"
-        else:
             return folder
+        folder, number = parent / f"{stamp}_{number}", number + 1
 
 
-def _rank() -> int:
+def rank() -> int:
     """This process's place among those that torchrun or SLURM started."""
     return int(os.environ.get("RANK", os.environ.get("SLURM_PROCID", 0)))
 
@@ -139,13 +134,12 @@ def _logging_to(path: Path) -> Iterator[None]:
     file.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
     terminal = _Terminal(logging.INFO)
     logger = logging.getLogger("mlgrad")
-    level, propagate = logger.level, logger.propagate
-    logger.setLevel(logging.DEBUG)
-    logger.propagate = False
+    propagate, logger.propagate = logger.propagate, False
     logger.addHandler(file)
     logger.addHandler(terminal)
     try:
-        yield
+        with log_level(logging.DEBUG, logger.name):
+            yield
     except BaseException as error:
         logger.removeHandler(terminal)
         expected = isinstance(error, InputError | BreakdownError | KeyboardInterrupt)
@@ -155,7 +149,6 @@ def _logging_to(path: Path) -> Iterator[None]:
         logger.removeHandler(terminal)
         logger.removeHandler(file)
         file.close()
-        logger.setLevel(level)
         logger.propagate = propagate
 
 

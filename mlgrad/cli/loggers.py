@@ -13,7 +13,8 @@ from urllib.parse import urlparse
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from mlgrad.cli.settings import plain
+from mlgrad.cli.config.settings import plain
+from mlgrad.cli.job import rank
 from mlgrad.errors import InputError, require_choice
 
 if TYPE_CHECKING:
@@ -23,11 +24,11 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def wandb_run(config: DictConfig, folder: Path, verb: str) -> Iterator[Run | None]:
+def wandb_run(config: DictConfig, folder: Path, command: str) -> Iterator[Run | None]:
     """This job's own run, finished however the job ends; None for another logger, and on every rank but the first."""
     options = config.get("logger") or {"name": "csv"}
     require_choice("logger.name", options["name"], ("csv", "wandb"))
-    if options["name"] != "wandb" or int(os.environ.get("RANK", os.environ.get("SLURM_PROCID", 0))):
+    if options["name"] != "wandb" or rank():
         yield None
         return
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
@@ -51,7 +52,7 @@ def wandb_run(config: DictConfig, folder: Path, verb: str) -> Iterator[Run | Non
             id=os.environ.get("WANDB_RUN_ID") or options["id"],  # an agent of a W&B sweep hands out the id
             resume="allow" if mode == "online" else None,
             mode=mode,
-            job_type=verb,
+            job_type=command,
             dir=folder,
             config=plain(config),
             reinit="create_new",

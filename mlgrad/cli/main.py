@@ -1,4 +1,4 @@
-"""The entry point: reads the command line and turns errors into exit codes. Heavy imports wait for a verb."""
+"""The entry point: reads the command line and turns errors into exit codes. Heavy imports wait for a command."""
 
 import argparse
 import gc
@@ -7,15 +7,15 @@ import sys
 from pathlib import Path
 from typing import NoReturn
 
+from mlgrad.cli.commands import COMMANDS
 from mlgrad.cli.messages import suggest
-from mlgrad.cli.verbs import VERBS
 from mlgrad.errors import BreakdownError, InputError
 
 OVERVIEW = """\
 A finite volume solver for the 2D Euler equations, with a learned gradient.
 
-verbs:
-{verbs}
+commands:
+{commands}
 
 examples:
   mlgrad simulate case=forward_step weights=default
@@ -54,18 +54,18 @@ def _fail(message: str, code: int) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    verbs = "\n".join(f"  {name:<10}{verb.summary}" for name, verb in VERBS.items())
+    commands = "\n".join(f"  {name:<10}{command.summary}" for name, command in COMMANDS.items())
     parser = _Parser(
         prog="mlgrad",
-        usage="mlgrad VERB [options] [key=value ...]",
-        description=OVERVIEW.format(verbs=verbs),
+        usage="mlgrad COMMAND [options] [key=value ...]",
+        description=OVERVIEW.format(commands=commands),
         formatter_class=argparse.RawDescriptionHelpFormatter,
         add_help=False,
         allow_abbrev=False,
     )
-    parser.add_argument("verb", nargs="?", help=argparse.SUPPRESS)
+    parser.add_argument("command", nargs="?", help=argparse.SUPPRESS)
     parser.add_argument("overrides", nargs="*", help=argparse.SUPPRESS)
-    parser.add_argument("-h", "--help", action="store_true", help="show this, or a verb's keys and groups")
+    parser.add_argument("-h", "--help", action="store_true", help="show this, or a command's keys and groups")
     parser.add_argument("-m", "--multirun", action="store_true", help="sweep over values such as key=a,b")
     parser.add_argument("--config-dir", type=Path, metavar="FOLDER", help="your own configs, laid over mlgrad's")
     parser.add_argument("--cfg", choices=["job", "hydra"], help="print the config instead of running")
@@ -81,27 +81,27 @@ def _dispatch(argv: list[str]) -> int:
 
         print(f"mlgrad {version('mlgrad')}")
         return 0
-    if options.verb is None:
+    if options.command is None:
         parser.print_help()
         return 0 if options.help else 2
-    if options.verb not in VERBS:
-        raise InputError(f"'{options.verb}' is not a verb. {suggest(options.verb, VERBS)}")
+    if options.command not in COMMANDS:
+        raise InputError(f"'{options.command}' is not a command. {suggest(options.command, COMMANDS)}")
 
-    from mlgrad.cli.compose import Composer, quote_path
+    from mlgrad.cli.config.compose import Composer, quote_path
 
     overrides = [quote_path(override) for override in options.overrides]
-    composer = Composer(options.verb, options.config_dir)
+    composer = Composer(options.command, options.config_dir)
     if options.help or options.cfg:
-        from mlgrad.cli.describe import describe_config, describe_verb
+        from mlgrad.cli.config.describe import describe_config, describe_keys
 
-        print(describe_verb(composer, overrides) if options.help else describe_config(composer, overrides, options.cfg))
+        print(describe_keys(composer, overrides) if options.help else describe_config(composer, overrides, options.cfg))
         return 0
     if options.multirun:
-        from mlgrad.cli.sweep import run_sweep
+        from mlgrad.cli.sweep.launch import run_sweep
 
         return run_sweep(composer, overrides)
 
     from mlgrad.cli.job import run_job
 
-    run_job(options.verb, composer.compose(overrides))
+    run_job(options.command, composer.compose(overrides))
     return 0

@@ -22,6 +22,10 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return f"{did_you_mean(word, choices)}Choose one of: {', '.join(choices)}"
 
 
+def first_line(error: object) -> str:
+    return str(error).partition("\n")[0]
+
+
 def require_extra(extra: str, purpose: str, *modules: str) -> None:
     for module in modules:
         if find_spec(module) is None:

@@ -1,4 +1,4 @@
-"""The frame round the verbs. Where a verb's own work is beside the point, its `run` is replaced."""
+"""The frame round the commands. Where a command's own work is beside the point, its `run` is replaced."""
 
 import json
 import math
@@ -11,15 +11,15 @@ import numpy as np
 import pytest
 import yaml
 
+from mlgrad.cli.commands import COMMANDS
 from mlgrad.cli.main import main
-from mlgrad.cli.verbs import VERBS
 from mlgrad.errors import BreakdownError, InputError
 
 
 @pytest.fixture
-def replace_verb(monkeypatch):
-    def replace(verb, **functions):
-        monkeypatch.setitem(sys.modules, f"mlgrad.cli.{verb}", types.SimpleNamespace(**functions))
+def replace_command(monkeypatch):
+    def replace(command, **functions):
+        monkeypatch.setitem(sys.modules, f"mlgrad.cli.commands.{command}", types.SimpleNamespace(**functions))
 
     return replace
 
@@ -29,16 +29,16 @@ def write(path: Path, text: str) -> None:
     path.write_text(text)
 
 
-def test_help_lists_the_verbs_without_heavy_imports():
+def test_help_lists_the_commands_without_heavy_imports():
     code = "import sys, mlgrad.cli.main as m; m.main(['--help']); print({'torch', 'hydra', 'numpy'} & set(sys.modules))"
     output = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert all(f"  {verb} " in output for verb in VERBS)
+    assert all(f"  {command} " in output for command in COMMANDS)
     assert output.endswith("set()\n")
 
 
-@pytest.mark.parametrize("verb", VERBS)
-def test_each_verb_lists_its_keys(cli, verb):
-    run = cli(verb, "--help")
+@pytest.mark.parametrize("command", COMMANDS)
+def test_each_command_lists_its_keys(cli, command):
+    run = cli(command, "--help")
     assert run.code == 0, run.output
     assert "precision: 32" in run.output
     assert not run.folder.exists()
@@ -83,7 +83,7 @@ def test_help_follows_the_chosen_group(cli):
         ("simulate --config-dir nowhere", ["nowhere", "not a folder"]),
     ],
 )
-def test_a_mistake_exits_with_2_and_names_its_cure(cli, arguments, words):
+def test_a_mistake_exits_with_2_and_names_its_remedy(cli, arguments, words):
     run = cli(*arguments.split())
     assert run.code == 2
     assert all(word in run.output for word in words), run.output
@@ -98,13 +98,15 @@ def test_a_folder_that_cannot_be_made_is_named(cli, tmp_path):
 
 
 @pytest.mark.parametrize("path", ["José/wing.msh", "my wing (2).msh", "mach=2/wing.su2"])
-def test_a_path_needs_no_quotes_of_hydras(cli, replace_verb, path):
-    replace_verb("mesh", run=lambda config, folder: {"path": config.mesh.path})
+def test_a_path_needs_no_quotes_of_hydras(cli, replace_command, path):
+    replace_command("mesh", run=lambda config, folder: {"path": config.mesh.path})
     assert cli("mesh", f"mesh.path={path}").result == {"path": path}
 
 
-def test_a_run_leaves_its_resolved_config_its_log_and_strict_json(cli, replace_verb):
-    replace_verb("mesh", run=lambda config, folder: {"nan": math.nan, "array": np.array([1, np.inf]), "path": folder})
+def test_a_run_leaves_its_resolved_config_its_log_and_strict_json(cli, replace_command):
+    replace_command(
+        "mesh", run=lambda config, folder: {"nan": math.nan, "array": np.array([1, np.inf]), "path": folder}
+    )
     run = cli("mesh", "seed=-4", "mesh.scale=${threads}", "threads=2")
     assert run.result == {"nan": None, "array": [1, None], "path": str(run.folder)}
     config = yaml.safe_load((run.folder / "config.yaml").read_text())
@@ -113,11 +115,11 @@ def test_a_run_leaves_its_resolved_config_its_log_and_strict_json(cli, replace_v
 
 
 @pytest.mark.parametrize(("error", "code"), [(InputError, 2), (BreakdownError, 1), (KeyboardInterrupt, 130)])
-def test_a_failed_run_logs_why_and_leaves_no_earlier_result(cli, replace_verb, tmp_path, error, code):
+def test_a_failed_run_logs_why_and_leaves_no_earlier_result(cli, replace_command, tmp_path, error, code):
     def fail(config, folder):
         raise error("the reason")
 
-    replace_verb("mesh", run=fail)
+    replace_command("mesh", run=fail)
     write(tmp_path / "used/result.json", "{}")
     run = cli("mesh", "hydra.run.dir=used")
     assert run.code == code
@@ -125,26 +127,26 @@ def test_a_failed_run_logs_why_and_leaves_no_earlier_result(cli, replace_verb, t
     assert "the reason" in (run.folder / "mesh.log").read_text()
 
 
-def test_the_saved_config_is_the_one_that_prepare_returned(cli, replace_verb):
+def test_the_saved_config_is_the_one_that_prepare_returned(cli, replace_command):
     def prepare(config, overrides):
         config.mesh.path = overrides[0]
         return config
 
-    replace_verb("mesh", prepare=prepare, run=lambda config, folder: {})
-    assert "path: seed=3" in (cli("mesh", "seed=3").folder / "config.yaml").read_text()
+    replace_command("simulate", prepare=prepare, run=lambda config, folder: {})
+    assert "path: seed=3" in (cli("simulate", "seed=3").folder / "config.yaml").read_text()
 
 
-def test_runs_in_quick_succession_get_folders_of_their_own(replace_verb, tmp_path, monkeypatch):
+def test_runs_in_quick_succession_get_folders_of_their_own(replace_command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    replace_verb("mesh", run=lambda config, folder: {"seed": config.seed})
+    replace_command("mesh", run=lambda config, folder: {"seed": config.seed})
     assert [main(["mesh", f"seed={seed}"]) for seed in range(4)] == [0] * 4
     seeds = [json.loads(path.read_text())["seed"] for path in tmp_path.glob("outputs/mesh/*/result.json")]
     assert sorted(seeds) == [0, 1, 2, 3]
 
 
-def test_launched_ranks_share_a_folder_and_only_the_first_writes(replace_verb, tmp_path, monkeypatch):
+def test_launched_ranks_share_a_folder_and_only_the_first_writes(replace_command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    replace_verb("train", run=lambda config, folder: {})
+    replace_command("train", prepare=lambda config, overrides: config, run=lambda config, folder: {})
     for name, value in {"SLURM_JOB_ID": "77", "SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": "1"}.items():
         monkeypatch.setenv(name, value)
     assert main(["train"]) == 0

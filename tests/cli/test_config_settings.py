@@ -1,7 +1,7 @@
 import pytest
 from omegaconf import OmegaConf
 
-from mlgrad.cli.settings import build, resolve_scheme, resolve_stepping, resolve_time
+from mlgrad.cli.config.settings import build, resolve_scheme, resolve_stepping, resolve_time
 from mlgrad.errors import InputError
 from mlgrad.mesh.generate import MeshSpec
 from mlgrad.models.constant import ConstantAlpha
@@ -61,11 +61,11 @@ def test_both_kinds_of_step_at_once_are_refused():
 def test_a_key_wins_over_the_weights_and_the_weights_over_the_case(tmp_path):
     save_weights(tmp_path / "weights", ConstantAlpha(0.25), Scheme(gradient="gg", k=2.0))
     config = OmegaConf.create({"weights": str(tmp_path / "weights"), "scheme": {"gradient": None, "k": 0.0}})
-    scheme, network = resolve_scheme(config, Scheme(flux="hllc"))
+    scheme, network, _ = resolve_scheme(config, Scheme(flux="hllc"))
     assert scheme == Scheme(gradient="gg", flux="rusanov", k=0.0)
     assert network.alpha == 0.25
     config.weights = "none"
-    assert resolve_scheme(config, Scheme(flux="hllc", k=3.0)) == (Scheme(flux="hllc"), None)
+    assert resolve_scheme(config, Scheme(flux="hllc", k=3.0)) == (Scheme(flux="hllc"), None, None)
 
 
 def test_a_dotted_flux_is_imported():

@@ -5,6 +5,8 @@ import optuna
 import pytest
 import yaml
 
+from mlgrad.cli.sweep.ranking import Job, report_sweep
+
 
 def table(folder):
     with (folder / "sweep.csv").open() as file:
@@ -26,6 +28,34 @@ def test_jobs_are_ranked_and_a_failed_one_loses_no_other(cli):
     assert "mesh.cells" in rows[2]["error"]
     assert "Job 1 failed: mesh.cells" in run.output
     assert (run.folder / "sweep.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("command", "key", "best", "worst"),
+    [
+        ("mesh", "cells", 100, 200),
+        ("simulate", "seconds", 1.0, 2.0),
+        ("generate", "trajectories", 4, 8),
+        ("train", "val_gain", 30.0, -5.0),
+        ("evaluate", "mean_gain", 50.0, 40.0),
+        ("converge", "slopes.learned", 0.8, 0.6),
+        ("converge", "speedup", 1.4, 0.7),
+        ("bench", "ratios.eager / numba", 22.0, 10.0),
+        ("bench", "ratios.1 thread / 2 threads", 1.9, 1.2),
+        ("bench", "ratios.default / classical", 1.5, 2.5),
+        ("export", "parameters", 228, 1332),
+    ],
+)
+def test_the_best_job_is_first_and_one_that_broke_down_is_last(tmp_path, command, key, best, worst):
+    jobs = [Job(number, str(tmp_path / str(number)), [f"seed={number}"], 0, "") for number in range(3)]
+    for job, value in zip(jobs, (None, worst, best)):
+        for name in reversed(key.split(".")):
+            value = {name: value}
+        (tmp_path / str(job.number)).mkdir()
+        (tmp_path / str(job.number) / "result.json").write_text(json.dumps({"other": job.number} | value))
+    report_sweep(command, jobs, tmp_path)
+    assert [(row["rank"], row["job"]) for row in table(tmp_path)] == [("1", "2"), ("2", "1"), ("", "0")]
+    assert json.loads((tmp_path / "result.json").read_text())["ranked_by"] == key
 
 
 @pytest.mark.parametrize("override", ["mesh.cell=1,2", "+mesh.cell=1,2", "case=wedge,wedg"])

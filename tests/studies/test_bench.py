@@ -1,11 +1,18 @@
 import numpy as np
 import pytest
+import torch
 
 from mlgrad.cases.riemann import riemann
+from mlgrad.kernels.fused_loss import FusedLoss
 from mlgrad.mesh.generate import MeshSpec
+from mlgrad.models.constant import ConstantAlpha
 from mlgrad.physics.exact import riemann_star
-from mlgrad.studies.bench import machine, pyclaw
-from mlgrad.studies.bench.summary import ratios
+from mlgrad.physics.gas import to_primitive
+from mlgrad.simulation import simulate
+from mlgrad.solver.settings import Scheme, Time
+from mlgrad.studies.bench import machine, pyclaw, stepping
+from mlgrad.studies.bench.report import ratios
+from mlgrad.studies.core.methods import Method
 
 
 def test_bench_has_a_row_for_each_engine_network_and_size(cli):
@@ -45,14 +52,16 @@ def test_ratios_by_hand():
     }
 
 
-def test_the_least_time_per_repetition_counts(monkeypatch):
-    clock, costs = [0.0], iter([5.0, 0.02, 0.01, 0.04])
-    monkeypatch.setattr(machine.time, "perf_counter", lambda: clock[0])
-
-    def job(count):
-        clock[0] += count * next(costs)
-
-    assert machine.least_seconds({"job": job}, 3) == {"job": pytest.approx(0.01)}
+def test_training_is_timed_on_the_loss_that_training_takes(monkeypatch):
+    case, method = stepping.bench_case(200), Method("sharper", Scheme(), ConstantAlpha(0.2))
+    end = simulate(case, method.scheme, method.network, Time(co=0.01, steps=10), engine="torch").primitives
+    expected = float(torch.log((end - to_primitive(case.initial_conserved())).abs().mean()))
+    calls, call = [], FusedLoss.__call__
+    monkeypatch.setattr(FusedLoss, "__call__", lambda *arguments: calls.append(None) or call(*arguments))
+    for engine, fused_calls in (("eager", 0), ("numba", 1)):
+        loss = stepping.training_loss(case, engine, method, 32)()
+        assert loss.item() == pytest.approx(expected, abs=1e-3)
+        assert loss.requires_grad and len(calls) == fused_calls
 
 
 def test_peak_memory_sees_an_array_that_is_gone_again():

@@ -14,14 +14,15 @@ from mlgrad.physics.gas import to_primitive
 from mlgrad.simulation import Simulation
 from mlgrad.solver.settings import Scheme, Time
 from mlgrad.solver.simulator import Simulator
-from mlgrad.studies import convergence
-from mlgrad.studies.evaluation import evaluate, summarize
-from mlgrad.studies.evaluation_figures import symmetry_error
-from mlgrad.studies.evaluation_report import write_evaluation
-from mlgrad.studies.methods import Method, classical
-from mlgrad.studies.runner import Runner
-from mlgrad.studies.step_limit import at_co_limit
-from mlgrad.studies.trial import Job, RowOptions, Trial, fine_reference
+from mlgrad.studies.convergence import study as convergence
+from mlgrad.studies.core.methods import Method, classical, without_network
+from mlgrad.studies.core.problems import Problem, RowOptions, Setup
+from mlgrad.studies.core.references import fine_reference
+from mlgrad.studies.core.runner import Runner
+from mlgrad.studies.evaluation.figures import symmetry_error
+from mlgrad.studies.evaluation.report import write_evaluation
+from mlgrad.studies.evaluation.step_limit import at_co_limit
+from mlgrad.studies.evaluation.study import evaluate, summarize
 
 SHARPER = Method("learned", Scheme(), ConstantAlpha(0.15))
 SIX_STEPS = Time(co=0.03, steps=6)
@@ -32,15 +33,15 @@ def empty_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("MLGRAD_CACHE", str(tmp_path / "cache"))
 
 
-def make_trial(number=6, cells=100, time=SIX_STEPS, **options):
+def make_problem(number=6, cells=100, time=SIX_STEPS, **options):
     case = replace(riemann(MeshSpec(cells), number=number), time=time)
-    return Trial(f"case_{number}", "row", case, "riemann", RowOptions(**options))
+    return Problem(f"case_{number}", "row", case, "riemann", RowOptions(**options))
 
 
 @pytest.mark.parametrize("scheme", [Scheme(), Scheme("gg", "barth_jespersen", "hllc")])
 def test_gain_equals_its_definition_stepped_by_hand(scheme):
-    trial = make_trial(frames=3)
-    mesh, start = trial.case.mesh, trial.case.initial_conserved()
+    problem = make_problem(frames=3)
+    mesh, start = problem.case.mesh, problem.case.initial_conserved()
     dt, fine = 0.03 * mesh.areas.min() ** 0.5, split(mesh)
 
     def march(mesh, scheme, network, state, dt, steps):
@@ -57,7 +58,7 @@ def test_gain_equals_its_definition_stepped_by_hand(scheme):
         learned = to_primitive(march(mesh, scheme, ConstantAlpha(0.15).double(), start, dt, steps))
         return float(100 - 100 * (learned - reference).abs().sum() / (plain - reference).abs().sum())
 
-    (score,) = evaluate([trial], [replace(SHARPER, scheme=scheme)], False, Runner("torch", 64)).subject
+    (score,) = evaluate([problem], [replace(SHARPER, scheme=scheme)], False, Runner("torch", 64)).subject
     assert (score.run.steps, score.reference.steps) == (6, 12)
     assert score.gains == pytest.approx([gain_after(2), gain_after(4), gain_after(6)], abs=1e-7)
 
@@ -68,61 +69,76 @@ def test_the_fine_reference_lands_on_every_compared_time():
     def wave(x, y):
         return torch.stack([1 + 0.1 * torch.sin(2 * torch.pi * x), 1 + 0 * x, 0 * x, 1 + 0 * x])
 
-    trial = make_trial(cells=200, time=Time(co=0.03, steps=9), frames=3).with_case(initial=wave)
-    mesh = trial.case.mesh
-    densities = [trial.case.initial_conserved()[0].numpy(), *Runner("torch")[fine_reference(trial)].frames[:, 0]]
+    problem = make_problem(cells=200, time=Time(co=0.03, steps=9), frames=3).with_case(initial=wave)
+    mesh = problem.case.mesh
+    densities = [problem.case.initial_conserved()[0].numpy(), *Runner("torch")[fine_reference(problem)].frames[:, 0]]
     phases = np.angle((np.array(densities) - 1) @ (mesh.areas * np.exp(2j * np.pi * mesh.centroids[:, 0])))
-    assert (phases[1:] - phases[0]) / (2 * np.pi) == pytest.approx(trial.times, rel=0.05)
+    assert (phases[1:] - phases[0]) / (2 * np.pi) == pytest.approx(problem.times, rel=0.05)
+
+
+@pytest.mark.parametrize("gradient", ["lsq", "gg"])
+def test_the_constant_alphas_steepen_either_gradient_by_10_20_and_30_percent(gradient):
+    problem, runner = make_problem(), Runner("torch", 64)
+    constant = [method for method in without_network(gradient) if method.name == "constant_alpha"]
+    for method, steepening in zip(constant, (1.1, 1.2, 1.3), strict=True):
+        steeper = Method("steeper", Scheme(gradient, steepening=steepening))
+        np.testing.assert_allclose(*(runner[Setup(problem, each)].last for each in (method, steeper)), atol=1e-10)
 
 
 def test_cached_runs_are_reused_only_when_everything_matches(tmp_path):
-    job = Job(make_trial(), classical("lsq"))
-    first, second = Runner("torch")[job], Runner("torch")[job]
+    setup = Setup(make_problem(), classical("lsq"))
+    first, second = Runner("torch")[setup], Runner("torch")[setup]
     assert (first.cached, second.cached) == (False, True)
     assert np.array_equal(first.frames, second.frames)
 
     (stored,) = (tmp_path / "cache" / "runs").iterdir()
     stored.write_bytes(stored.read_bytes()[:200])
-    assert not Runner("torch")[job].cached
+    assert not Runner("torch")[setup].cached
 
     others = [
-        replace(job, trial=make_trial(number=3)),
-        replace(job, trial=make_trial(cells=120)),
-        replace(job, trial=make_trial(time=Time("ssprk2", co=0.03, steps=6))),
-        replace(job, trial=make_trial(frames=2)),
-        replace(job, trial=replace(job.trial, recipe="other boundaries")),
-        replace(job, method=classical("gg")),
-        replace(job, method=replace(job.method, alpha=0.1)),
-        replace(job, method=SHARPER),
-        replace(job, method=SHARPER),
-        replace(job, splits=1),
+        replace(setup, problem=make_problem(number=3)),
+        replace(setup, problem=make_problem(cells=120)),
+        replace(setup, problem=make_problem(time=Time("ssprk2", co=0.03, steps=6))),
+        replace(setup, problem=make_problem(frames=2)),
+        replace(setup, problem=replace(setup.problem, recipe="other boundaries")),
+        replace(setup, method=classical("gg")),
+        replace(setup, method=replace(setup.method, alpha=0.1)),
+        replace(setup, method=SHARPER),
+        replace(setup, method=SHARPER),
+        replace(setup, splits=1),
     ]
     assert not any(Runner("torch")[other].cached for other in others)
-    assert not Runner("torch", 64)[job].cached
+    assert not Runner("torch", 64)[setup].cached
 
 
 def test_runs_side_by_side_equal_runs_one_at_a_time(tmp_path, monkeypatch):
-    trials = [make_trial(number, 400, Time(co=0.03, steps=300)) for number in (3, 6, 12)]
+    problems = [make_problem(number, 400, Time(co=0.03, steps=300)) for number in (3, 6, 12)]
     gains = []
     for threads in (1, 3):
         monkeypatch.setenv("MLGRAD_CACHE", str(tmp_path / str(threads)))
-        gains.append([score.gain for score in evaluate(trials, [SHARPER], False, Runner("numba", 32, threads)).subject])
+        gains.append(
+            [score.gain for score in evaluate(problems, [SHARPER], False, Runner("numba", 32, threads)).subject]
+        )
     assert gains[0] == gains[1]
     assert min(gains[0]) > 0
 
 
 def test_equal_time_gain_with_known_costs(monkeypatch):
-    """At the classical cost the rival is the classical scheme; at eight times that, it is the paper's reference."""
-    trial, runner = make_trial(), Runner("torch")
-    fine = runner[fine_reference(trial)].last
-    areas = split(trial.case.mesh, 2).areas
+    """At the classical cost the baseline is the classical scheme; at eight times that, it is the paper's reference."""
+    problem, runner = make_problem(), Runner("torch")
+    fine = runner[fine_reference(problem)].last
+    areas = split(problem.case.mesh, 2).areas
 
     def error(method, splits):
-        return (np.abs(runner[Job(trial, method, splits)].last.repeat(16 // 4**splits, 1) - fine) * areas).sum()
+        return (np.abs(runner[Setup(problem, method, splits)].last.repeat(16 // 4**splits, 1) - fine) * areas).sum()
 
     for cost, splits in ((1, 0), (8, 1)):
-        monkeypatch.setattr(runner, "cost", lambda job, cost=cost: cost if job.method == SHARPER else 8**job.splits)
-        (score,) = evaluate([trial], [SHARPER], True, runner).subject
+
+        def costs(setups, cost=cost):
+            return {setup: cost if setup.method == SHARPER else 8**setup.splits for setup in setups}
+
+        monkeypatch.setattr(runner, "costs", costs)
+        (score,) = evaluate([problem], [SHARPER], True, runner).subject
         expected = 100 * (1 - error(SHARPER, 0) / error(classical("lsq"), splits))
         assert score.equal_time_gain == pytest.approx(expected, abs=1e-3)
         assert score.equal_time_gain_best < score.equal_time_gain
@@ -141,8 +157,8 @@ def break_down_when(monkeypatch, condition):
 
 def test_a_learned_run_that_breaks_down_spoils_the_mean(monkeypatch, tmp_path, capsys):
     break_down_when(monkeypatch, lambda run: run.scheme.k == 1 and run.case.name == "lax_liu_3" and run.step >= 3)
-    trials = [make_trial(3, frames=2), make_trial(6, frames=2)]
-    comparison = evaluate(trials, [replace(SHARPER, scheme=Scheme(k=1))], True, Runner("torch"))
+    problems = [make_problem(3, frames=2), make_problem(6, frames=2)]
+    comparison = evaluate(problems, [replace(SHARPER, scheme=Scheme(k=1))], True, Runner("torch"))
     result = summarize(comparison)
     assert result["breakdowns"] == ["case_3"]
     assert np.isnan([result["mean_gain"], result["min_gain"], result["mean_equal_time_gain"]]).all()
@@ -154,38 +170,38 @@ def test_a_learned_run_that_breaks_down_spoils_the_mean(monkeypatch, tmp_path, c
 def test_a_reference_that_breaks_down_ends_the_study(monkeypatch):
     break_down_when(monkeypatch, lambda run: run.case.mesh.cells > 200)
     with pytest.raises(BreakdownError, match="case_6, paper's reference: the run broke down"):
-        evaluate([make_trial()], [SHARPER], False, Runner("torch"))
+        evaluate([make_problem()], [SHARPER], False, Runner("torch"))
 
 
 def test_the_co_limit_scales_with_the_speed_of_sound():
     """Sixteen times the pressure and four times the velocity is the same flow, four times as fast."""
 
     def limit(speed):
-        trial = make_trial(time=Time(co=0.05 / speed, end=0.2 / speed))
-        scale, initial = torch.tensor([1, speed, speed, speed**2])[:, None], trial.case.initial
-        trial = trial.with_case(initial=lambda x, y: scale * initial(x, y))
-        return at_co_limit(trial, "lsq", Runner("torch")).case.time.co
+        problem = make_problem(time=Time(co=0.05 / speed, end=0.2 / speed))
+        scale, initial = torch.tensor([1, speed, speed, speed**2])[:, None], problem.case.initial
+        problem = problem.with_case(initial=lambda x, y: scale * initial(x, y))
+        return at_co_limit(problem, "lsq", Runner("torch")).case.time.co
 
     assert 0.07 < limit(1) < 0.5
     assert limit(1) == pytest.approx(4 * limit(4), rel=0.25)
 
 
 def test_the_mirror_moves_with_the_flow():
-    trial = make_trial(cells=2000, time=Time(co=0.03, end=1.0), mirror_drift=0.2)
-    x, y = trial.case.mesh.centroids.T
-    assert symmetry_error(trial, (x - 0.2 + y)[None]) < 0.015
+    problem = make_problem(cells=2000, time=Time(co=0.03, end=1.0), mirror_drift=0.2)
+    x, y = problem.case.mesh.centroids.T
+    assert symmetry_error(problem, (x - 0.2 + y)[None]) < 0.015
     # The images of x - 0.2 - y differ by twice its size, whose mean over the part that has an image is 0.8 / 3.
-    assert symmetry_error(trial, (x - 0.2 - y)[None]) == pytest.approx(2 * 0.8 / 3, rel=0.05)
+    assert symmetry_error(problem, (x - 0.2 - y)[None]) == pytest.approx(2 * 0.8 / 3, rel=0.05)
 
 
 def test_convergence_on_a_smooth_flow():
     """Cell means are near second order; a piecewise-constant field is first order on the fine cells."""
     time = Time("ssprk2", cfl=0.8, end=0.3)
-    ladder = [
-        [Trial("vortex", "row", replace(vortex(MeshSpec(n, style="frontal")), time=time), "vortex")]
+    sequence = [
+        [Problem("vortex", "row", replace(vortex(MeshSpec(n, style="frontal")), time=time), "vortex")]
         for n in (400, 1600)
     ]
-    study = convergence.converge(ladder, [Method("learned", Scheme(limiter="none"))], True, Runner("torch"))
+    study = convergence.converge(sequence, [Method("learned", Scheme(limiter="none"))], True, Runner("torch"))
     result = convergence.summarize(study)
     assert result["sizes"][0] / result["sizes"][1] == pytest.approx(2, rel=0.06)
     assert 1.3 < result["slopes"]["classical"] < 2.5

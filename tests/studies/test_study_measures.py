@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mlgrad.studies.measures import error_at_cost, gain, mean_error, slope, summed_error
+from mlgrad.studies.core.measures import error_at_cost, gain, mean_error, slope, summed_error
 
 
 def test_errors_and_gain_by_hand():

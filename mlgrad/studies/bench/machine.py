@@ -1,46 +1,19 @@
-"""Clocks and gauges: time, resident memory and memory bandwidth."""
+"""Gauges of resident memory and of memory bandwidth."""
 
 import ctypes
 import gc
-import math
 import re
 import sys
-import time
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
 
 import torch
 
+from mlgrad.studies.core.timing import least_seconds, timed
 from mlgrad.threads import torch_threads
 
-Key = TypeVar("Key", bound=Hashable)
-
-BURST_SECONDS = 0.03
 COPY_BYTES = 2**28
-
-
-def least_seconds(jobs: Mapping[Key, Callable[[int], object]], rounds: int) -> dict[Key, float]:
-    """Seconds per repetition for each job, which takes the number of repetitions.
-
-    The jobs take turns, so that they meet the same load, and the least time counts, since load only ever adds.
-    """
-
-    def timed(job: Callable[[int], object], count: int) -> float:
-        started = time.perf_counter()
-        job(count)
-        return (time.perf_counter() - started) / count
-
-    least, counts = {}, {}
-    for key, job in jobs.items():
-        least[key] = timed(job, 1)  # it may have compiled
-        counts[key] = math.ceil(BURST_SECONDS / least[key])
-    for _ in range(rounds):
-        for key, job in jobs.items():
-            least[key] = min(least[key], timed(job, counts[key]))
-            counts[key] = math.ceil(BURST_SECONDS / least[key])
-    return least
 
 
 def peak_memory(work: Callable[[], object]) -> int | None:
@@ -62,6 +35,6 @@ def peak_memory(work: Callable[[], object]) -> int | None:
 def bandwidth(threads: int) -> float:
     """Gigabytes read and written per second, in a copy far larger than any cache."""
     source, target = torch.ones(COPY_BYTES // 4), torch.ones(COPY_BYTES // 4)
+    copy = timed(lambda count: [target.copy_(source) for _ in range(count)])
     with torch_threads(threads):
-        seconds = least_seconds({"copy": lambda count: [target.copy_(source) for _ in range(count)]}, 5)["copy"]
-    return 2 * COPY_BYTES / seconds / 1e9
+        return 2 * COPY_BYTES / least_seconds({"copy": copy}, 5)["copy"] / 1e9

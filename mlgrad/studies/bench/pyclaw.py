@@ -18,9 +18,8 @@ from mlgrad.mesh.generate import MeshSpec
 from mlgrad.output.slices import sample_points
 from mlgrad.physics.gas import to_conserved, to_primitive
 from mlgrad.simulation import simulate
-from mlgrad.solver.settings import Time
-from mlgrad.studies.measures import Array, error_at_cost
-from mlgrad.studies.methods import Method
+from mlgrad.studies.core.measures import Array, error_at_cost
+from mlgrad.studies.core.methods import HANCOCK, Method
 
 END = 0.2
 CASES = (3, 6, 12)
@@ -71,22 +70,16 @@ def solve(case: Case, side: int) -> Solved:
 def pyclaw_rows(side: int, methods: Sequence[Method], precision: int) -> list[dict[str, Any]]:
     """PyClaw on `side` x `side` cells against each method, by the mean error from PyClaw on 4 times that side."""
     rows: list[dict[str, Any]] = []
-    points, step_costs = _centres(4 * side).T, []
+    points, stepping, step_costs = _centres(4 * side).T, replace(HANCOCK, end=END), []
     for number in CASES:
-        ladder = [riemann(MeshSpec(cells=side * side * factor), number=number) for factor in (1, 2, 4)]
-        reference, peer = solve(ladder[0], 4 * side).primitives, solve(ladder[0], side)
+        cases = [riemann(MeshSpec(cells=side * side * factor), number=number) for factor in (1, 2, 4)]
+        reference, peer = solve(cases[0], 4 * side).primitives, solve(cases[0], side)
         peer_error = float(np.abs(peer.primitives.repeat(4, 1).repeat(4, 2) - reference).mean())
         step_costs.append(1e9 * peer.seconds / peer.steps / side**2)
         for method in methods:
             errors, costs = [], []
-            for case in ladder:
-                run = simulate(
-                    replace(case, time=Time("hancock", cfl=1.0, end=END)),
-                    method.scheme,
-                    method.network,
-                    precision=precision,
-                    threads=1,
-                )
+            for case in cases:
+                run = simulate(case, method.scheme, method.network, stepping, precision=precision, threads=1)
                 sampled = sample_points(case.mesh, run.primitives.numpy(), points)
                 errors.append(float(np.abs(sampled - reference.reshape(4, -1)).mean()))
                 costs.append(run.seconds)

@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,18 +12,20 @@ from torch import Tensor
 
 from mlgrad.cases.case import Case
 from mlgrad.cases.riemann import riemann
-from mlgrad.kernels.rollout import FusedRollout, can_fuse
+from mlgrad.kernels.fused_loss import FusedLoss
+from mlgrad.kernels.rollout import can_fuse
 from mlgrad.mesh.generate import MeshSpec
 from mlgrad.mesh.refine import split
 from mlgrad.simulation import DTYPES, Simulation
 from mlgrad.solver.settings import Time
 from mlgrad.solver.simulator import Simulator
-from mlgrad.studies.bench.machine import least_seconds, peak_memory
-from mlgrad.studies.methods import Method
+from mlgrad.studies.bench.machine import peak_memory
+from mlgrad.studies.core.methods import Method
+from mlgrad.studies.core.timing import Timing, least_seconds, timed
 from mlgrad.threads import torch_threads
+from mlgrad.training.losses import loss_log_l1
 
 Row = dict[str, Any]
-Job = Callable[[int], object]
 
 ENGINES = ("eager", "torch", "numba", "cuda")  # eager and torch are the Simulator, without and with torch.compile
 TIME = Time(co=0.01, steps=2**62)
@@ -39,21 +41,22 @@ def bench_case(cells: int) -> Case:
     return replace(case, mesh=split(case.mesh, splits)) if splits else case
 
 
-def _forward(case: Case, engine: str, method: Method, threads: int, precision: int) -> Job:
+def _forward(case: Case, engine: str, method: Method, threads: int, precision: int) -> Timing:
     """Its unit is a whole cycle of steps, since only the first of those evaluates the network."""
     cycle = method.scheme.refresh
     if engine not in ("eager", "torch"):
         options: dict[str, Any] = {"engine": engine, "precision": precision, "threads": threads}
         simulation = Simulation(case, method.scheme, method.network, TIME, **options)
-        return lambda cycles: simulation.advance(cycles * cycle)
+        return timed(lambda cycles: simulation.advance(cycles * cycle))
     simulator = _simulator(case, method, engine, precision)
     start, dt = case.initial_conserved().to(DTYPES[precision]), simulator.constant_step(0.01)
 
-    def job(cycles: int) -> None:
-        with torch.no_grad(), torch_threads(threads):
-            simulator.step(start, dt, steps=cycles * cycle)
+    @torch.no_grad()
+    @torch_threads(threads)
+    def repeat(cycles: int) -> None:
+        simulator.step(start, dt, steps=cycles * cycle)
 
-    return job
+    return timed(repeat)
 
 
 def _simulator(case: Case, method: Method, engine: str, precision: int) -> Simulator:
@@ -74,11 +77,11 @@ def forward_rows(
     seconds: dict[Any, float] = {}
     memory = {}
     for key in keys:
-        job = _forward(case, *key, precision)
-        memory[key] = peak_memory(partial(job, 1))
+        timing = _forward(case, *key, precision)
+        memory[key] = peak_memory(partial(timing, 1))
         if not together:
-            seconds |= least_seconds({key: job}, 1 if key[0] in ("eager", "torch") else rounds)
-        del job
+            seconds |= least_seconds({key: timing}, 1 if key[0] in ("eager", "torch") else rounds)
+        del timing
     if together:
         seconds = least_seconds({key: _forward(case, *key, precision) for key in keys}, rounds)
     count = case.mesh.cells
@@ -94,34 +97,34 @@ def _per_cell(peak: int | None, idle: int | None, cells: int) -> float | None:
     return None if peak is None or idle is None else max(peak - idle, 0) / cells
 
 
-def _backward(case: Case, engine: str, method: Method, precision: int) -> Job | None:
+def training_loss(case: Case, engine: str, method: Method, precision: int) -> Callable[[], Tensor] | None:
+    """The default loss of a batch of windows, as training takes it on this engine; None if the engine cannot."""
     simulator = _simulator(case, method, engine, precision)
     start = case.initial_conserved().to(DTYPES[precision]).repeat(TRAINING_BATCH, 1, 1)
     dt = start.new_full((TRAINING_BATCH, 1, 1), simulator.constant_step(0.01))
-    if engine == "numba" and not can_fuse(simulator):
+    if engine != "numba":
+        # With a gradient from the start, the first step is the same graph as the others.
+        state = start.clone().requires_grad_()
+        return lambda: loss_log_l1(simulator.step(state, dt, steps=TRAINING_STEPS), start, case.gamma)
+    if not can_fuse(simulator):
         return None
-    fused = FusedRollout(simulator) if engine == "numba" else None
-
-    def rollout(state: Tensor) -> Tensor:
-        return fused(state, dt, TRAINING_STEPS)[0] if fused else simulator.step(state, dt, steps=TRAINING_STEPS)
-
-    def job(count: int) -> None:
-        with torch_threads(1):
-            for _ in range(count):
-                # With a gradient from the start, the first step is the same graph as the others.
-                (rollout(start.clone().requires_grad_()) - start).abs().mean().backward()
-
-    return job
+    fused = FusedLoss(simulator, "log_l1", 1)
+    return lambda: fused(start, start, dt, "euler", TRAINING_STEPS, {})[0]
 
 
+@torch_threads(1)
 def training_rows(engines: Sequence[str], methods: Sequence[Method], precision: int, rounds: int) -> list[Row]:
-    """Forward and backward through a rollout, on one thread."""
+    """The loss and its gradient, on one thread."""
+
+    def timing(loss: Callable[[], Tensor]) -> Timing:
+        return timed(lambda count: [loss().backward() for _ in range(count)])
+
     case = bench_case(TRAINING_CELLS)
     keys = [(engine, method) for engine in engines if engine != "cuda" for method in methods if method.network]
-    jobs: Mapping[Any, Job] = {key: job for key in keys if (job := _backward(case, *key, precision))}
+    timings = {key: timing(loss) for key in keys if (loss := training_loss(case, *key, precision))}
     work = case.mesh.cells * TRAINING_BATCH * TRAINING_STEPS
     return [
         {"study": "training", "engine": engine, "network": method.name, "cells": case.mesh.cells, "threads": 1}
         | {"ns_per_cell_step": 1e9 * seconds / work, "updates_per_second": 1 / seconds}
-        for (engine, method), seconds in least_seconds(jobs, rounds).items()
+        for (engine, method), seconds in least_seconds(timings, rounds).items()
     ]

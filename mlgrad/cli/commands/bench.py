@@ -1,0 +1,74 @@
+"""`mlgrad bench`: speed and memory."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numba
+import torch
+from omegaconf import DictConfig
+
+from mlgrad.cases.case import SHARP_SCHEME
+from mlgrad.cli.config.settings import plain
+from mlgrad.cli.config.study import tested_methods
+from mlgrad.errors import InputError, require_choice, require_count
+from mlgrad.studies.bench import pyclaw
+from mlgrad.studies.bench.machine import bandwidth
+from mlgrad.studies.bench.report import ratios, write_bench
+from mlgrad.studies.bench.startup import startup_rows
+from mlgrad.studies.bench.stepping import ENGINES, forward_rows, training_rows
+from mlgrad.studies.core.methods import Method, classical
+
+log = logging.getLogger(__name__)
+
+STUDIES = ("step", "training", "bandwidth", "startup", "pyclaw")
+
+
+def run(config: DictConfig, folder: Path) -> dict[str, Any]:
+    studies, sizes, engines = _listed(config, "studies", STUDIES), _listed(config, "cells"), _engines(config)
+    for cells in sizes:
+        require_count("cells", cells, least=100)
+    require_count("rounds", config.rounds)
+    require_count("pyclaw_side", config.pyclaw_side, least=10)
+    tested = [replace(method, name=Path(method.name).stem) for method, _ in tested_methods(config, str(config.weights))]
+    methods = list({method.name: method for method in (classical("lsq", "none"), *tested)}.values())
+    threads = sorted({1, config.threads or numba.config.NUMBA_NUM_THREADS})  # type: ignore[attr-defined]
+
+    rows: list[dict[str, Any]] = []
+    for cells in sizes if "step" in studies else ():
+        log.info("Timing steps on %d cells", cells)
+        rows += forward_rows(cells, engines, methods, threads, config.precision, config.rounds)
+    if "training" in studies:
+        log.info("Timing training")
+        rows += training_rows(engines, methods, config.precision, config.rounds)
+    if "bandwidth" in studies:
+        rows += [{"study": "bandwidth", "threads": n, "gigabytes_per_second": bandwidth(n)} for n in threads]
+    if "startup" in studies:
+        log.info("Timing the start of mlgrad simulate")
+        rows += startup_rows()
+    if "pyclaw" in studies and pyclaw.installed():
+        log.info("Running PyClaw")
+        peers = [Method("hllc_barth_jespersen", SHARP_SCHEME), *methods[1:2]]
+        rows += pyclaw.pyclaw_rows(config.pyclaw_side, peers, config.precision)
+    elif "pyclaw" in studies:
+        log.warning("PyClaw was not run: install gfortran, then the extra with pip install '.[peers]'")
+    return {"rows": rows, "ratios": ratios(rows), "report": write_bench(rows, folder).save()}
+
+
+def _listed(config: DictConfig, key: str, choices: tuple[str, ...] = ()) -> list[Any]:
+    values = plain(config[key])
+    values = list(dict.fromkeys(values if isinstance(values, list) else [values]))
+    for value in values if choices else ():
+        require_choice(key, value, choices)
+    return values
+
+
+def _engines(config: DictConfig) -> list[str]:
+    if config.engine != "auto":
+        if config.engines is not None:
+            raise InputError("give engine= for one engine or engines= for several, not both")
+        return [config.engine]
+    if config.engines is None:
+        return [engine for engine in ENGINES if engine != "cuda" or torch.cuda.is_available()]
+    return _listed(config, "engines", ENGINES)

@@ -1,0 +1,71 @@
+"""`mlgrad converge`: error against cell size and against run time."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+
+from mlgrad.cli.config.settings import checked_section, field_names, not_null, plain, resolve_stepping, within
+from mlgrad.cli.config.study import build_problems, suite_cases, tested_methods
+from mlgrad.errors import InputError, require_count
+from mlgrad.mesh.generate import MeshSpec
+from mlgrad.solver.settings import Scheme, Time, with_stepping
+from mlgrad.studies.convergence import study as convergence
+from mlgrad.studies.convergence.report import write_convergence
+from mlgrad.studies.core.methods import Method
+from mlgrad.studies.core.problems import MeshSequence
+from mlgrad.studies.core.runner import Runner
+from mlgrad.studies.work_precision.report import write_work_precision
+from mlgrad.studies.work_precision.study import summarize, work_precision
+
+log = logging.getLogger(__name__)
+
+USUAL_STEPPING = Time("ssprk2", cfl=0.8, end=1.0)  # in a work-precision study, for weights that bring none
+
+
+def run(config: DictConfig, folder: Path) -> dict[str, Any]:
+    runner = Runner(config.engine, config.precision, config.threads)
+    if "rivals" in config.suite:
+        return _work_precision(config, runner, folder)
+    methods = [method for method, _ in tested_methods(config)]
+    study = convergence.converge(mesh_sequence(config), methods, config.baselines, runner)
+    report = write_convergence(study, str(config.weights), plain(config.suite.get("paper_slopes", {})), folder)
+    return convergence.summarize(study) | {"report": report.save()}
+
+
+def mesh_sequence(config: DictConfig) -> MeshSequence:
+    require_count("levels", config.levels, least=2)
+    sequence = [build_problems(config, 0.5**level) for level in reversed(range(config.levels))]
+    log.info("Running weights=%s on %d cases and %d meshes", config.weights, len(sequence[0]), len(sequence))
+    for problems in zip(*sequence, strict=True):
+        cells = [problem.case.mesh.cells for problem in problems]
+        if cells != sorted(set(cells)):
+            raise InputError("the meshes do not grow with each level; use generated ones, more cells or fewer levels")
+    return sequence
+
+
+def _work_precision(config: DictConfig, runner: Runner, folder: Path) -> dict[str, Any]:
+    require_count("rounds", config.rounds)
+    styles = {
+        config.mesh.style or row.get("mesh", {}).get("style", "delaunay") for *_, row in suite_cases(config.suite)
+    }
+    mesh = MeshSpec() if styles == {"delaunay"} else None
+    tested = [  # the time.* keys are for the first alone
+        replace(method, time=resolve_stepping({} if index else config.time, USUAL_STEPPING, weights, mesh))
+        for index, (method, weights) in enumerate(tested_methods(config))
+    ]
+    baselines = [baseline(name, keys) for name, keys in not_null(config.suite.rivals or {}).items()]
+    if not baselines or {each.name for each in baselines} & {each.name for each in tested}:
+        raise InputError("suite.rivals needs at least one scheme, and none with the name of a network in the study")
+    study = work_precision(mesh_sequence(config), tested, baselines, config.rounds, runner)
+    return summarize(study) | {"report": write_work_precision(study, str(config.weights), folder).save()}
+
+
+def baseline(name: str, keys: Any) -> Method:
+    """From the keys of `scheme`, with `integrator` and `cfl`."""
+    with within(f"suite.rivals.{name}"):
+        scheme = dict(checked_section(keys, [*field_names(Scheme), "integrator", "cfl"]))
+        stepping = {key: scheme.pop(key) for key in ("integrator", "cfl") if key in scheme}
+        return Method(name, Scheme(**scheme), time=with_stepping(USUAL_STEPPING, stepping))

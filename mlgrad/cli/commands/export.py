@@ -1,0 +1,28 @@
+"""`mlgrad export`: write a trained network as ONNX."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+
+from mlgrad.cli.config.settings import resolve_scheme
+from mlgrad.cli.messages import require_extra
+from mlgrad.errors import InputError
+from mlgrad.models.export import export_onnx
+
+log = logging.getLogger(__name__)
+
+
+def run(config: DictConfig, folder: Path) -> dict[str, Any]:
+    require_extra("export", "`mlgrad export`", "onnx", "onnxscript", "onnxruntime")
+    if config.precision != 32:
+        raise InputError(f"precision={config.precision}: the ONNX file is always float32; use precision=32")
+    scheme, _, weights = resolve_scheme(config)
+    if weights is None:
+        raise InputError("weights=none has no network to export; give weights=default or a file's path")
+    path = folder / "network.onnx"
+    difference = export_onnx(path, weights.network, scheme, weights.config)
+    log.info("Wrote %s; onnxruntime matches PyTorch to %.1e", path, difference)
+    parameters = sum(parameter.numel() for parameter in weights.network.parameters())
+    return {"path": path, "parameters": parameters, "difference": difference}

@@ -1,0 +1,25 @@
+"""`mlgrad generate`: write the trajectories that training reads."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+
+from mlgrad.cli.config.data import data_set
+from mlgrad.cli.config.settings import resolve_scheme
+from mlgrad.data.generate import generate
+
+log = logging.getLogger(__name__)
+
+
+def run(config: DictConfig, folder: Path) -> dict[str, Any]:
+    if config.engine != "auto" or config.precision != 32:
+        log.warning("Data is always made on the fastest engine, in float32: engine and precision do not change it")
+    parts: dict[str, dict[str, Any]] = {}
+    for part in generate(data_set(config.data, resolve_scheme(config)[0]), config.threads):
+        file, count = part.file, part.file.trajectories + len(part.file.validation_dt)
+        parts[part.name] = {"path": file.path, "trajectories": count, "frames": file.frames}
+        log.info("%s: %d trajectories, %d frames for training in each, in %s", part.name, count, file.frames, file.path)
+    total = sum(part["trajectories"] for part in parts.values())
+    return next(iter(parts.values())) | {"trajectories": total, "parts": parts}

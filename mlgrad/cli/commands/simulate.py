@@ -1,0 +1,81 @@
+"""`mlgrad simulate`: run one case."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+
+from mlgrad.cli.config.restart import require_ahead, restart_case, restart_config
+from mlgrad.cli.config.settings import mesh_spec, plain, resolve_case, resolve_scheme, resolve_stepping
+from mlgrad.models.weights import shipped_weights
+from mlgrad.output.recording import record
+from mlgrad.output.results import Output, summarise, write_results
+from mlgrad.output.solution import FILE_NAME, SolutionWriter, read_solution
+from mlgrad.simulation import Simulation
+
+log = logging.getLogger(__name__)
+
+
+def prepare(config: DictConfig, overrides: list[str]) -> DictConfig:
+    if config.restart is None:
+        return config
+    return restart_config(config, overrides, read_solution(str(config.restart)))
+
+
+def run(config: DictConfig, folder: Path) -> dict[str, Any]:
+    output = Output(**plain(config.output))
+    earlier = None if config.restart is None else read_solution(str(config.restart))
+    case = restart_case(config, earlier) if earlier else resolve_case(config)
+    output.line_through(case)  # a bad slice should not wait for the end of the run
+    scheme, network, weights = resolve_scheme(config, case.scheme)
+    time = resolve_stepping(config.time, case.time, weights, mesh_spec(config.mesh))
+    if earlier:
+        require_ahead(time, earlier)
+    simulation = Simulation(
+        case, scheme, network, time, engine=config.engine, precision=config.precision, threads=config.threads
+    )
+    log.info(
+        "%s: %d cells, on the %s engine, weights: %s", case.name, case.mesh.cells, simulation.engine, config.weights
+    )
+    log.debug("%s, %s", scheme, time)
+    if earlier:
+        same_network = _portable(config)["weights"] == earlier.config.get("weights")
+        simulation.restore(earlier.progress if same_network else replace(earlier.progress, held=None))
+        log.info("Continuing from step %d of %s", earlier.steps[-1], earlier.path)
+
+    writer = SolutionWriter(folder / FILE_NAME, simulation, _portable(config), earlier)
+    record(simulation, writer, output.snapshots, output.save_seconds)
+    summary = summarise(simulation)
+    _report(summary)
+    write_results(folder, simulation, output)
+    return summary
+
+
+def _portable(config: DictConfig) -> dict[str, Any]:
+    """The config with absolute paths, so that a restart works from any folder."""
+    stored = plain(config)
+    if config.mesh.path is not None:
+        stored["mesh"]["path"] = str(Path(config.mesh.path).expanduser().absolute())
+    if config.weights not in (None, "none", *shipped_weights()):
+        stored["weights"] = str(Path(str(config.weights)).expanduser().absolute())
+    return dict(stored)
+
+
+def _report(summary: dict[str, Any]) -> None:
+    if "residual" not in summary:
+        log.info("Reached time {time:.6g} in {steps} steps and {seconds:.3g} s".format(**summary))
+    else:
+        outcome = {"converged": "Converged", "stalled": "Stalled", "steps": "Not converged"}[summary["stop_reason"]]
+        level = logging.WARNING if summary["stop_reason"] == "steps" else logging.INFO
+        text = "{} after {steps} steps and {seconds:.3g} s, with the residual at {residual:.1e} of its peak"
+        log.log(level, text.format(outcome, **summary))
+    log.info(
+        "Least density {min_density:.4g} and pressure {min_pressure:.4g}; {fallback_cells} first-order cell updates, "
+        "{shortened_steps} shortened steps".format(**summary)
+    )
+    if summary.get("lift") is not None:
+        log.info("Lift coefficient {lift:.5f}, drag coefficient {drag:.5f}".format(**summary))
+    if "error" in summary:
+        log.info("Mean error in density against the exact solution: %.3e", summary["error"]["density"])

@@ -1,0 +1,84 @@
+"""Continuing a simulation: its stored settings under the command line's, and the checks of its state."""
+
+import re
+from pathlib import Path
+
+from omegaconf import DictConfig, OmegaConf
+
+from mlgrad.cases.case import Case
+from mlgrad.cli.config.keys import dotted_keys
+from mlgrad.cli.config.settings import resolve_case
+from mlgrad.errors import InputError
+from mlgrad.output.solution import Solution
+from mlgrad.solver.settings import Time
+
+# A key on the command line -> the stored keys that would contradict it.
+_DISPLACES = {
+    "time.co": ("time.cfl",),
+    "time.cfl": ("time.co",),
+    "time.end": ("time.steps", "time.steady"),
+    "time.steps": ("time.end",),
+    "mesh.cells": ("mesh.path",),
+}
+_BUILT_IN_CASE = re.compile(r"mlgrad\.cases\.\w+\.\w+")
+
+
+def restart_config(composed: DictConfig, overrides: list[str], solution: Solution) -> DictConfig:
+    """The stored config, with the values of `composed` for the keys that `overrides` name."""
+    if not isinstance(solution.config, dict) or "case" not in solution.config or "${" in str(solution.config):
+        raise InputError(f"{solution.path} holds no config of `mlgrad simulate`, so it cannot be restarted")
+    named = [override.partition("=")[0].lstrip("+~") for override in overrides]
+    # Keys that are newer than the file keep their defaults.
+    config = OmegaConf.create(OmegaConf.to_container(composed))
+    assert isinstance(config, DictConfig)
+    config.case = {}
+    config.merge_with(solution.config)
+    if "case" in named and composed.case.get("_target_") != config.case.get("_target_"):
+        config.case, config.mesh = composed.case, composed.mesh
+    displaced = [key for name in named for key in _DISPLACES.get(name, ())]
+    if "time.steady" in named and composed.time.steady:
+        displaced += ["time.co", "time.end", *(() if config.time.steady else ("time.steps",))]
+    for key in displaced:
+        OmegaConf.update(config, key, None)
+    for key in ("restart", *(name for name in named if name != "case" and not name.startswith("hydra"))):
+        OmegaConf.update(config, key, OmegaConf.select(composed, key), merge=key == "case.boundaries", force_add=True)
+    _refuse_foreign_code(config, composed, solution.path)
+    OmegaConf.set_struct(config, True)
+    return config
+
+
+def _refuse_foreign_code(config: DictConfig, composed: DictConfig, path: Path) -> None:
+    """A file may come from anyone, so it cannot choose code to run: the user has to name that again."""
+    for key in dotted_keys(config):
+        value = OmegaConf.select(config, key)
+        in_a_list = OmegaConf.is_list(value) and "_target_" in str(value)
+        names_code = in_a_list or key.endswith("_target_") or (key == "scheme.flux" and "." in str(value))
+        built_in = key == "case._target_" and _BUILT_IN_CASE.fullmatch(str(value))
+        if names_code and not built_in and value != OmegaConf.select(composed, key):
+            raise InputError(
+                f"{path} was made with {key}={value}, and a restart runs no code that only the file names; repeat the "
+                "overrides that chose it"
+            )
+
+
+def restart_case(config: DictConfig, solution: Solution) -> Case:
+    try:
+        case = resolve_case(config)
+    except InputError as error:
+        raise InputError(f"a restart of {solution.path} needs the mesh and case that made it, but {error}") from error
+    if solution.fingerprint != case.mesh.fingerprint:
+        raise InputError(
+            f"the restart file {solution.path} is of another mesh: it has {solution.progress.conserved.shape[1]} cells "
+            f"and the fingerprint {solution.fingerprint}, and this run's has {case.mesh.cells} cells and "
+            f"{case.mesh.fingerprint}. Leave out the case and mesh overrides, or give the original mesh.path"
+        )
+    return case
+
+
+def require_ahead(time: Time, solution: Solution) -> None:
+    for key, limit, reached in (("end", time.end, solution.times[-1]), ("steps", time.steps, solution.steps[-1])):
+        if limit is not None and limit < reached:
+            raise InputError(
+                f"time.{key}={limit} is behind the restart file {solution.path}, which has reached {reached:.9g}; it "
+                "counts from the start of the first run, so raise it"
+            )

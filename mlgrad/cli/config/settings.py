@@ -1,0 +1,163 @@
+"""From config nodes to the library's own records."""
+
+import dataclasses
+import inspect
+import logging
+import pkgutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+from torch import nn
+
+from mlgrad.cases.case import Case
+from mlgrad.cli.messages import suggest
+from mlgrad.errors import InputError
+from mlgrad.mesh.generate import MeshSpec
+from mlgrad.models.weights import Weights, load_weights
+from mlgrad.solver.settings import Scheme, Time
+
+log = logging.getLogger(__name__)
+Record = TypeVar("Record")
+Section = DictConfig | dict[str, Any]
+
+# For time.steady=true on a case that is not steady by itself.
+STEADY_CFL = 0.8
+STEADY_STEPS = 20_000
+
+
+def plain(node: Any) -> Any:
+    """A config node as plain dicts and lists."""
+    return OmegaConf.to_container(node, resolve=True) if OmegaConf.is_config(node) else node
+
+
+def not_null(node: Section) -> dict[str, Any]:
+    return {key: value for key, value in plain(node).items() if value is not None}
+
+
+def field_names(kind: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
+
+
+def checked_section(given: Any, known: list[str]) -> dict[str, Any]:
+    """An open section, whose keys no shipped config can vouch for."""
+    if not isinstance(given, dict):
+        raise InputError(f"expected a section with keys among {', '.join(known)}, not {given!r}")
+    for key in given.keys() - known:
+        raise InputError(f"there is no key '{key}'. {suggest(str(key), known) if known else 'It takes none'}")
+    return given
+
+
+def record(kind: type[Record], given: Any) -> Record:
+    return kind(**checked_section(given, field_names(kind)))
+
+
+@contextmanager
+def within(section: str, remedy: str = "") -> Iterator[None]:
+    """Say in which section a mistake lies."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{section}: {error}{remedy}") from error
+
+
+def build(node: DictConfig, **arguments: Any) -> Any:
+    """Call the node's `_target_` with its other keys and with `arguments`, which reach it untouched."""
+    section = node._get_full_key("") or "the config"
+    if "_target_" not in node:
+        raise InputError(f"{section} needs a _target_, the dotted name of the class or function that builds it")
+    target = import_object(f"{section}._target_", node._target_)
+    given = [str(key) for key in node if not str(key).startswith("_")]
+    _check_arguments(section, target, given, list(arguments), complete=not node.get("_partial_"))
+    try:
+        ready = instantiate(node, _partial_=True, _convert_="all")
+    except InstantiationException as error:
+        raise InputError(str(error.__cause__ if isinstance(error.__cause__, InputError) else error)) from error
+    if node.get("_partial_"):
+        ready.keywords.update(arguments)
+        return ready
+    return ready(**arguments)
+
+
+def import_object(key: str, name: object) -> Any:
+    """The class or function with this dotted name."""
+    try:
+        found = pkgutil.resolve_name(str(name))
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"{key}={name} cannot be imported ({error}); check the name, and install its module or put it on PYTHONPATH"
+        ) from error
+    if not callable(found):
+        raise InputError(f"{key}={name} is neither a class nor a function")
+    return found
+
+
+def mesh_spec(node: DictConfig) -> MeshSpec:
+    return MeshSpec(**plain(node))
+
+
+def resolve_case(config: DictConfig) -> Case:
+    return build(config.case, mesh=mesh_spec(config.mesh))
+
+
+def resolve_scheme(config: DictConfig, default: Scheme = Scheme()) -> tuple[Scheme, nn.Module | None, Weights | None]:
+    """With the network and the weights that hold it. A scheme.* key wins over theirs, and that over `default`."""
+    given = not_null(config.scheme)
+    if "." in str(given.get("flux", "")):
+        given["flux"] = import_object("scheme.flux", given["flux"])
+    if config.weights in (None, "none"):
+        return dataclasses.replace(default, **given), None, None
+    own_network = build(config.model) if config.get("model") else None
+    weights = load_weights(str(config.weights), own_network, flux=given.get("flux"))
+    return dataclasses.replace(weights.scheme, **given), weights.network, weights
+
+
+def resolve_time(node: Section, default: Time) -> Time:
+    """`default` with the keys that are not null. Setting one of co and cfl, or of end and steps, drops the other."""
+    given = not_null(node)
+    if given.get("steady") and not default.steady:
+        # A steady run takes local steps until it converges: the case's constant step and end do not apply.
+        given = {"co": None, "cfl": default.cfl or STEADY_CFL, "end": None, "steps": STEADY_STEPS} | given
+    for pair in (("co", "cfl"), ("end", "steps")):
+        if any(key in given for key in pair):
+            given = dict.fromkeys(pair) | given
+    if given.get("end") is not None and default.steady:
+        given.setdefault("steady", False)
+    return dataclasses.replace(default, **given)
+
+
+def resolve_stepping(node: Section, default: Time, weights: Weights | None, mesh: MeshSpec | None) -> Time:
+    """A time.* key wins over the weights' integrator and CFL number, and those over `default`.
+
+    The weights' CFL number suits their integrator alone, so another integrator gets the case's step.
+    """
+    time = resolve_time(node, default)
+    own = weights.time(time, mesh) if weights else time
+    if node.get("integrator") in (None, own.integrator):
+        time = resolve_time(node, own)
+    warn_of_other_integrator(weights, time)
+    return time
+
+
+def warn_of_other_integrator(weights: Weights | None, time: Time) -> None:
+    own = weights and weights.config.get("stepping")
+    if own and own["integrator"] != time.integrator:
+        log.warning(
+            "These weights were trained for time.integrator=%s alone, and under %s they can spoil strong shocks",
+            *(own["integrator"], time.integrator),
+        )
+
+
+def _check_arguments(section: str, target: Any, given: list[str], supplied: list[str], complete: bool) -> None:
+    parameters = inspect.signature(target).parameters.values()
+    named = [each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+    known = [each.name for each in named if each.name not in supplied]
+    if not any(each.kind is each.VAR_KEYWORD for each in parameters):
+        with within(section):
+            checked_section(dict.fromkeys(key for key in given if key not in supplied), known)
+    for each in named:
+        if complete and each.default is each.empty and each.name in known and each.name not in given:
+            raise InputError(f"{section} needs a value for '{each.name}'; add +{section}.{each.name}=...")

@@ -1,0 +1,74 @@
+"""From the keys of the study commands to their methods and problems."""
+
+import dataclasses
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from mlgrad.cli.config import settings
+from mlgrad.cli.config.settings import build, checked_section, field_names, plain, resolve_time, within
+from mlgrad.errors import InputError, require_choice
+from mlgrad.mesh.generate import MeshSpec
+from mlgrad.models.weights import Weights, load_weights
+from mlgrad.solver.settings import Time
+from mlgrad.studies.core.methods import Method
+from mlgrad.studies.core.problems import Problem, RowOptions
+
+OPTION_KEYS = field_names(RowOptions)
+
+
+def tested_methods(config: DictConfig, name: str = "learned") -> list[tuple[Method, Weights | None]]:
+    """`weights`, under `name`, and then each of `compare` with the scheme that it was trained for."""
+    scheme, network, weights = settings.resolve_scheme(config)
+    names = plain(config.compare) or []
+    if not isinstance(names, list):
+        raise InputError(f"compare must be a list; write compare=[{names}]")
+    with within("compare", ". To show no further weights, set compare=[]"):
+        further = {each: load_weights(each) for each in dict.fromkeys(map(str, names)) if each != config.weights}
+    compared = [(Method(each, loaded.scheme, loaded.network), loaded) for each, loaded in further.items()]
+    return [(Method(name, scheme, network), weights), *compared]
+
+
+def build_problems(config: DictConfig, cell_fraction: float = 1.0) -> list[Problem]:
+    """The suite's cases that `only` selects, with the mesh.* and time.* overrides applied to every row."""
+    cases = list(suite_cases(config.suite))
+    only = plain(config.only) or []
+    for name in only:
+        require_choice("only", name, dict.fromkeys(each for case, row, _ in cases for each in (row, case)))
+    problems = []
+    for name, row_name, row in cases:
+        if only and name not in only and row_name not in only:
+            continue
+        spec = MeshSpec(**row.get("mesh", {}) | settings.not_null(config.mesh))
+        spec = dataclasses.replace(spec, cells=max(2, round(spec.cells * cell_fraction)))
+        case = build(OmegaConf.create({"case": row["case"]}).case, mesh=spec)
+        time = resolve_time(config.time, resolve_time(row.get("time", {}), case.time))
+        options = RowOptions(**{key: row[key] for key in OPTION_KEYS if key in row})
+        recipe = json.dumps(row["case"], sort_keys=True)
+        problems.append(Problem(name, row_name, dataclasses.replace(case, time=time), recipe, options))
+    return problems
+
+
+def suite_cases(suite: DictConfig) -> Iterator[tuple[str, str, dict[str, Any]]]:
+    """Each case's name, its row's name, and the row with the case's number filled in."""
+    rows = plain(suite.get("rows"))
+    if not rows or not isinstance(rows, dict):
+        raise InputError("the suite has no rows; docs/evaluation.md shows how to write one")
+    for name, row in rows.items():
+        _check_row(f"suite.rows.{name}", row)
+        if not row.get("numbers"):
+            yield name, name, row
+        for number in dict.fromkeys(row.get("numbers") or []):
+            yield f"{name}_{number}", name, row | {"case": row["case"] | {"number": number}}
+
+
+def _check_row(place: str, row: Any) -> None:
+    if not isinstance(row, dict) or not isinstance(row.get("case"), dict):
+        raise InputError(f"{place} needs a case with a _target_, such as mlgrad.cases.riemann.riemann")
+    with within(place):
+        checked_section(row, ["case", "numbers", "mesh", "time", *OPTION_KEYS])
+    for section, kind in (("mesh", MeshSpec), ("time", Time)):
+        with within(f"{place}.{section}"):
+            checked_section(row.get(section, {}), field_names(kind))

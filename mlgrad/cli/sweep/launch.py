@@ -1,0 +1,108 @@
+"""`mlgrad COMMAND -m`: Hydra's sweeper chooses the jobs and its launcher places them.
+
+Each job is a `mlgrad` process of its own. So a crash ends only that job, and no state passes from one to the next.
+"""
+
+import json
+import logging
+import shutil
+import subprocess
+import sys
+import tempfile
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import cast
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import IntervalSweep, Override
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from mlgrad.cli.config.compose import Composer, parse_override, quoted, task_overrides
+from mlgrad.cli.job import make_folder, write_text
+from mlgrad.cli.sweep.ranking import Job, ranking_key, report_sweep
+from mlgrad.errors import BreakdownError, InputError
+
+
+def run_sweep(composer: Composer, overrides: list[str]) -> int:
+    """Run every job, rank them, and return the exit code."""
+    for override in overrides:
+        parse_override(override)
+    hydra = composer.load(overrides, RunMode.MULTIRUN).hydra
+    searched = [f"{key}={values}" for key, values in (hydra.sweeper.get("params") or {}).items()]
+    # A mistake that every job would share is reported once, before any starts.
+    composer.compose([_first_value(parse_override(each)) for each in [*searched, *overrides]])
+    if hydra.launcher._target_.endswith("SlurmLauncher") and not shutil.which("srun"):
+        raise InputError("SLURM's srun is not on this machine; run on a login node, or use hydra/launcher=parallel")
+
+    folder = make_folder(composer.command, hydra.sweep.dir or hydra.run.dir or None)
+    overrides = [*overrides, f"hydra.sweep.dir={quoted(folder)}"]
+    # Optuna's sweeper would warn that a failed job returned no number. The closing table gives the real reason.
+    logging.getLogger("hydra_plugins.hydra_optuna_sweeper").setLevel(logging.ERROR)
+    # The jobs may run on other machines, so they report back through files.
+    with tempfile.TemporaryDirectory(prefix=".jobs_", dir=folder) as records:
+        try:
+            with composer.explaining(overrides):
+                task = _Task(composer.command, composer.config_dir, Path(records))
+                composer.hydra.multirun(composer.command, task, overrides)
+        except RuntimeError as error:  # as when SLURM ends a job, or one of joblib's workers is killed
+            raise BreakdownError(f"the launcher lost a job: {error}") from error
+        finally:
+            jobs = [Job(**json.loads(path.read_text())) for path in Path(records).glob("*.json")]
+            if jobs:
+                report_sweep(composer.command, jobs, folder)
+    failures = {job.exit_code for job in jobs} - {0}
+    return 0 if not failures else 2 if failures == {2} else 1
+
+
+@dataclass
+class _Task:
+    """Hydra's task function. It returns the job's score for a sweeper to optimise, or None if there is none."""
+
+    command: str
+    config_dir: Path | None
+    records: Path
+
+    def __call__(self, config: DictConfig) -> float | None:
+        hydra = cast(DictConfig, HydraConfig.get())
+        job = Job(hydra.job.num, hydra.runtime.output_dir, task_overrides(hydra))
+        record = self.records / f"{job.number}.json"
+        write_text(record, json.dumps(asdict(job)))
+        print(f"Job {job.number}: {' '.join(job.overrides)}", flush=True)
+
+        arguments = [sys.executable, "-m", "mlgrad", self.command, *job.overrides]
+        arguments += [f"hydra.run.dir={quoted(job.folder)}", f"hydra.job.num={job.number}"]
+        if self.config_dir:
+            arguments.append(f"--config-dir={self.config_dir}")
+        job.exit_code, last_words = _run(arguments)
+        job.error = "" if job.exit_code == 0 else last_words.removeprefix("mlgrad: ").removeprefix("error: ")
+        write_text(record, json.dumps(asdict(job)))
+        numbers = job.numbers()
+        return numbers.get(ranking_key(self.command, list(numbers))[0])
+
+
+def _run(arguments: list[str]) -> tuple[int, str]:
+    """The process's exit code, and its last line on standard error."""
+    last_line = ""
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, errors="replace") as process:
+        assert process.stderr is not None
+        try:
+            for line in process.stderr:
+                sys.stderr.write(line)
+                last_line = line.strip() or last_line
+        except KeyboardInterrupt:
+            sys.stderr.write(process.communicate()[1])  # Ctrl-C reached the job too: let it save its state
+            raise
+    if process.returncode < 0:
+        last_line = f"killed by signal {-process.returncode}"
+    return process.returncode, last_line
+
+
+def _first_value(override: Override) -> str:
+    if not override.is_sweep_override() or override.is_hydra_override():
+        return str(override.input_line)
+    sweep = override.value()
+    first = sweep.start if isinstance(sweep, IntervalSweep) else next(override.sweep_string_iterator(), None)
+    if first is None:
+        raise InputError(f"{override.input_line} has no values to sweep over")
+    return f"{override.get_key_element()}={first}"

@@ -1,0 +1,85 @@
+"""The benchmark's ratios, tables and figure."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from mlgrad.output.report import Report, Table, cell
+from mlgrad.studies.bench.stepping import Row
+from mlgrad.studies.core.labels import panels
+
+STANDARD_CELLS = 20_000
+TITLES = {
+    "step": "One Euler step",
+    "training": "The loss of a rollout and its gradient",
+    "bandwidth": "Memory bandwidth",
+    "startup": "From the command to its first step",
+    "equal_error": "Time to reach PyClaw's error",
+}
+
+
+def ratios(rows: Sequence[Row]) -> dict[str, float]:
+    """Those for which both sides were measured: on one thread, near 20,000 cells and classical, unless named."""
+    sizes = sorted({row["cells"] for row in rows if row["study"] == "step" and row["engine"] != "pyclaw"})
+    if not sizes:
+        return {}
+    standard = {"study": "step", "engine": "numba", "network": "none", "threads": 1}
+    standard["cells"] = min(sizes, key=lambda cells: abs(cells - STANDARD_CELLS))
+
+    def cost(**changes: Any) -> float | None:
+        wanted = {key: value for key, value in (standard | changes).items() if value is not None}
+        return next((row["ns_per_cell_step"] for row in rows if wanted.items() <= row.items()), None)
+
+    pairs = {
+        "eager / numba": (cost(engine="eager"), cost()),
+        "eager / torch": (cost(engine="eager"), cost(engine="torch")),
+        "numba / cuda": (cost(), cost(engine="cuda")),
+        "pyclaw / numba": (cost(engine="pyclaw", cells=None), cost()),
+    }
+    if (threads := max(row.get("threads", 1) for row in rows)) > 1:
+        pairs[f"1 thread / {threads} threads"] = cost(), cost(threads=threads)
+    if sizes[-1] != standard["cells"]:
+        pairs[f"{sizes[-1]} cells / {standard['cells']} cells"] = cost(cells=sizes[-1]), cost()
+    for network in dict.fromkeys(row["network"] for row in rows if row["study"] == "step" and row["network"] != "none"):
+        pairs[f"{network} / classical"] = cost(network=network), cost()
+        training = {"study": "training", "network": network, "cells": None}
+        for engine in ("torch", "numba"):
+            name = f"training {network}: eager / {engine}"
+            pairs[name] = cost(engine="eager", **training), cost(engine=engine, **training)
+    return {name: first / second for name, (first, second) in pairs.items() if first and second}
+
+
+def write_bench(rows: Sequence[Row], folder: Path) -> Report:
+    report = Report(folder, "mlgrad bench", "Times depend on the machine and its load: compare them within one run.")
+    for study, title in TITLES.items():
+        if found := [{k: v for k, v in row.items() if k != "study"} for row in rows if row["study"] == study]:
+            report.add_csv(study, found)
+            lines = [[_shown(value) for value in row.values()] for row in found]
+            report.add_table(Table(title, [key.replace("_", " ") for key in found[0]], lines))
+    lines = [[name, f"{value:.2f}"] for name, value in ratios(rows).items()]
+    report.add_table(Table("Ratios of time", ["what", "ratio"], lines))
+    if steps := [row for row in rows if row["study"] == "step" and row["threads"] == 1]:
+        report.add_figure("step", "The cost of a step on one thread", _figure(steps))
+    return report
+
+
+def _shown(value: object) -> str:
+    if value is None or isinstance(value, float):
+        return cell(value, "{:.0f}" if value and value >= 100 else "{:.3g}")
+    return str(value)
+
+
+def _figure(rows: Sequence[Row]) -> Figure:
+    figure, (axes,) = panels(1, 1, 8, 5)
+    engines, networks = (list(dict.fromkeys(row[key] for row in rows)) for key in ("engine", "network"))
+    for engine, network in dict.fromkeys((row["engine"], row["network"]) for row in rows):
+        own = [row for row in rows if (row["engine"], row["network"]) == (engine, network)]
+        style = {"color": f"C{engines.index(engine)}", "marker": "os^vD"[networks.index(network) % 5]}
+        x, y = ([row[key] for row in own] for key in ("cells", "ns_per_cell_step"))
+        axes.loglog(x, y, label=f"{engine}, {network}", **style)
+    axes.set(xlabel="cells", ylabel="nanoseconds per cell and step")
+    axes.grid(alpha=0.3, which="both")
+    figure.legend(loc="outside right center", frameon=False)
+    return figure

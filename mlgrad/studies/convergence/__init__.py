@@ -1,0 +1,1 @@
+"""`mlgrad converge`: error against cell size and against run time."""

@@ -1,0 +1,81 @@
+"""The tables, figures, CSV file and report of `mlgrad converge`."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from mlgrad.output.report import Report, Table, cell
+from mlgrad.studies.convergence.study import Convergence
+from mlgrad.studies.core.comparison import Score
+from mlgrad.studies.core.labels import alpha_note, introduction, label, line_style, panels, plain_ticks
+
+REFERENCES = {"mean_error": "the paper's reference", "distance": "the fine reference"}
+EQUAL_TIME_NOTE = (
+    "Against the fine reference, with the baseline's log error interpolated in log time along its mesh sequence. A "
+    "dash: the cost lies outside those of the classical scheme."
+)
+
+
+def write_convergence(study: Convergence, weights: str, paper_slopes: Mapping[str, float], folder: Path) -> Report:
+    def by_mesh(title: str, values: Callable[[str], Iterable[Any]], pattern: str, note: str = "") -> Table:
+        columns = ["scheme", *(f"{cells:.0f} cells" for cells in study.means("problem.case.mesh.cells"))]
+        lines = [[label(name), *(cell(value, pattern) for value in values(name))] for name in study.scores]
+        return Table(title, columns, lines, note)
+
+    report = Report(folder, f"mlgrad converge: weights={weights}", introduction(study, weights))
+    report.add_csv("errors", [_record(name, score) for name, score in study.each_score()])
+    report.add_table(_slopes(study, paper_slopes))
+    measured = list(REFERENCES) if study.fine else ["mean_error"]
+    for key in measured:
+        table = by_mesh(f"Mean error against {REFERENCES[key]}", partial(study.means, key), "{:.2e}")
+        report.add_table(table, printed=key == "mean_error")
+    report.add_table(by_mesh("Mean CPU seconds of a run", partial(study.means, "cost"), "{:.2e}"), printed=False)
+    if study.fine:
+        for best, baseline in ((False, "the classical scheme"), (True, "the best scheme with no network")):
+            title, gains = f"Gain in % over {baseline} at equal run time", partial(study.equal_time_gains, best=best)
+            report.add_table(by_mesh(title, gains, "{:z.1f}", EQUAL_TIME_NOTE))
+    report.add_figure("slopes", "Error against cell size", _figure(study, measured, against_cost=False))
+    report.add_figure("cost", "Error against run time", _figure(study, measured, against_cost=True))
+    return report
+
+
+def _record(name: str, score: Score) -> dict[str, Any]:
+    problem, run = score.problem, score.run
+    return (
+        {"case": problem.name, "scheme": name, "cells": problem.case.mesh.cells, "size": problem.cell_size}
+        | {"error": score.mean_error, "fine_error": score.distance, "cost": score.cost}
+        | run.fields("steps", "cached", "fallback_cells", "breakdown")
+    )
+
+
+def _slopes(study: Convergence, paper_slopes: Mapping[str, float]) -> Table:
+    lines = []
+    for name, scores in study.scores.items():
+        printed = paper_slopes.get(scores[0].method.scheme.gradient if scores[0].method.network is not None else name)
+        slopes = study.slope("mean_error", name), printed, study.slope("distance", name)
+        fallback = sum(score.run.fallback_cells for score in scores)
+        lines.append([label(name), *(cell(value, "{:.3f}") for value in slopes), str(fallback)])
+    columns = ["scheme", "paper's reference", "paper reports", "fine reference", "fallback cells"]
+    note = "Errors are area-weighted means, averaged over the cases." + alpha_note(study)
+    return Table("Slope of log error against log mean cell size", columns, lines, note)
+
+
+def _figure(study: Convergence, keys: list[str], against_cost: bool) -> Figure:
+    (figure, grid), sizes = panels(len(keys), 2, 6 * len(keys), 5), study.means("problem.cell_size")
+    for axes, key in zip(grid, keys, strict=True):
+        for name in study.scores:
+            style = line_style(study, name)
+            if not against_cost:
+                style["label"] += f", {cell(study.slope(key, name), 'slope {:.3f}')}"
+            x = study.means("cost", name) if against_cost else sizes
+            axes.loglog(x, study.means(key, name), marker="o", markersize=4, **style)
+        plain_ticks(axes.xaxis, (1, 2, 5))
+        if not against_cost:
+            axes.set_xticks(sizes, [f"{size:.3g}" for size in sizes])
+        axes.set(xlabel="CPU seconds" if against_cost else "mean cell size", ylabel=f"mean error, {REFERENCES[key]}")
+        axes.grid(alpha=0.3, which="both")
+        axes.legend(frameon=False, fontsize="small")
+    return figure

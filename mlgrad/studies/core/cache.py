@@ -1,0 +1,93 @@
+"""The record of one run, and the cache of those that need no network."""
+
+import hashlib
+import inspect
+import json
+import pkgutil
+import re
+import zipfile
+from dataclasses import asdict, dataclass, fields
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlgrad.files import atomic_path, cache_dir
+from mlgrad.studies.core.measures import Array
+from mlgrad.studies.core.problems import Setup
+
+PACKAGE = Path(__file__).parents[2]
+# The source that cannot change a run. Any other is part of the key, so a new folder is never overlooked.
+BYSTANDERS = re.compile(r"(cli|data|output|training)/|studies/(?!core/(cache|methods|problems|runner)\.py)")
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Primitives: `frames` [F, 4, N] projected to the problem's mesh, `last` [4, M] on the run's own.
+
+    After a `breakdown` (its message) both hold NaN. `seconds` is the CPU time that the run took when it was made.
+    """
+
+    frames: Array
+    last: Array
+    steps: int
+    seconds: float
+    fallback_cells: int
+    shortened_steps: int
+    breakdown: str = ""
+    cached: bool = False
+
+    def fields(self, *names: str) -> dict[str, Any]:
+        """Columns of a CSV file."""
+        return {name: getattr(self, name) for name in names}
+
+
+def describe(setup: Setup, precision: int) -> str:
+    """All that decides a run's result."""
+    case = setup.problem.case
+    return json.dumps(
+        {
+            "source": [_digest(path) for path in (PACKAGE, *_builder_files(setup.problem.recipe))],
+            "case": setup.problem.recipe,
+            "mesh": case.mesh.fingerprint,
+            "initial": hashlib.sha256(setup.problem.initial.numpy().tobytes()).hexdigest(),
+            "gamma": case.gamma,
+            "scheme": asdict(setup.method.scheme),
+            "alpha": setup.method.alpha,
+            "splits": setup.splits,
+            "time": asdict(setup.time),
+            "times": setup.problem.times.tolist(),
+            "precision": precision,
+        }
+    )
+
+
+def _builder_files(recipe: str) -> list[Path]:
+    modules = [inspect.getmodule(pkgutil.resolve_name(name)) for name in re.findall(r'"_target_": "(.+?)"', recipe)]
+    return [Path(file) for module in modules if (file := getattr(module, "__file__", None))]
+
+
+@cache  # an edit does not reach the code that this process has imported, so it must not reach the key either
+def _digest(path: Path) -> str:
+    files = [each for each in sorted(path.rglob("*.py")) if not BYSTANDERS.match(each.relative_to(path).as_posix())]
+    return hashlib.sha256(b"".join(each.read_bytes() for each in files or [path] if each.is_file())).hexdigest()
+
+
+def _path(description: str) -> Path:
+    return cache_dir() / "runs" / f"{hashlib.sha256(description.encode()).hexdigest()[:24]}.npz"
+
+
+def load_run(description: str) -> Run | None:
+    """The cached run, or None if it is missing or damaged."""
+    try:
+        with _path(description).open("rb") as file, np.load(file) as stored:
+            values = {item.name: stored[item.name] for item in fields(Run)}
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        return None
+    return Run(**{name: value if value.ndim else value.item() for name, value in values.items()} | {"cached": True})
+
+
+def save_run(description: str, run: Run) -> None:
+    with atomic_path(_path(description)) as scratch, scratch.open("wb") as file:
+        np.savez(file, description=description, **vars(run))

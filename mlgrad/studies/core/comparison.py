@@ -1,0 +1,122 @@
+"""Gains against the paper's reference: what `evaluate` and `converge` both start from."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlgrad.studies.core.cache import Run
+from mlgrad.studies.core.measures import Array, gain, mean_error, summed_error
+from mlgrad.studies.core.methods import Method, classical, without_network
+from mlgrad.studies.core.problems import Problem, Setup
+from mlgrad.studies.core.references import paper_reference
+from mlgrad.studies.core.runner import Runner
+
+
+@dataclass(eq=False)
+class Score:
+    """One method on one problem. Arrays follow the problem's times. NaN: a run broke down. None: not measured."""
+
+    setup: Setup
+    run: Run
+    reference: Run
+    errors: Array
+    gains: Array
+    cost: float = np.nan
+    relative_cost: float = np.nan
+    distance: float | None = None  # the mean error on the cells of the fine reference
+    fine_errors: Array | None = None
+    fine_gains: Array | None = None
+    equal_time_gain: float | None = None
+    equal_time_gain_best: float | None = None
+
+    @property
+    def problem(self) -> Problem:
+        return self.setup.problem
+
+    @property
+    def method(self) -> Method:
+        return self.setup.method
+
+    @property
+    def mean_error(self) -> float:
+        return mean_error(self.run.frames[-1], self.reference.frames[-1], self.problem.case.mesh.areas)
+
+    @property
+    def gain(self) -> float:
+        return float(self.gains[-1])
+
+    @property
+    def fine_gain(self) -> float | None:
+        return None if self.fine_gains is None else float(self.fine_gains[-1])
+
+    @property
+    def classical(self) -> Setup:
+        return Setup(self.problem, classical(self.method.scheme.gradient))
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Scores by method's name, each list in the order of `problems`. The first of `tested` is the study's subject."""
+
+    problems: list[Problem]
+    tested: dict[str, list[Score]]
+    baselines: dict[str, list[Score]]
+
+    @property
+    def scores(self) -> dict[str, list[Score]]:
+        return self.tested | self.baselines
+
+    def each_score(self) -> Iterator[tuple[str, Score]]:
+        return ((name, score) for name, scores in self.scores.items() for score in scores)
+
+    @property
+    def subject(self) -> list[Score]:
+        return next(iter(self.tested.values()))
+
+    @property
+    def alpha(self) -> float | None:
+        """The best constant alpha, if the schemes with no network were run."""
+        scores = self.baselines.get("constant_alpha")
+        return scores[0].method.alpha if scores else None
+
+
+def compare(
+    problems: Sequence[Problem], tested: Sequence[Method], baselines: bool, runner: Runner, also: Sequence[Setup] = ()
+) -> Comparison:
+    """Score each method against the classical scheme with its own gradient. `also` runs in the same threads."""
+    gradient = tested[0].scheme.gradient
+    gradients = dict.fromkeys(method.scheme.gradient for method in tested)
+    others = [classical(each, "classical" if each == gradient else f"classical_{each}") for each in gradients]
+    others += without_network(gradient) if baselines else []
+    setups = [Setup(problem, method) for problem in problems for method in (*tested, *others)]
+    references = [paper_reference(problem, each) for problem in problems for each in gradients]
+    runner.run_all([*also, *references, *setups], "Running")
+
+    def score_all(method: Method) -> list[Score]:
+        return [_score(Setup(problem, method), runner) for problem in problems]
+
+    best: dict[str, list[Score]] = {}
+    for method in others:  # the constant alphas have one name, and the highest mean gain keeps it
+        best[method.name] = max(best.get(method.name, scores := score_all(method)), scores, key=_merit)
+    return Comparison(list(problems), {method.name: score_all(method) for method in tested}, best)
+
+
+def measure_costs(scores: Sequence[Score], runner: Runner, also: Sequence[Setup] = ()) -> dict[Setup, float]:
+    """Give the scores their costs. They and `also` take turns, so all of the costs compare with each other."""
+    costs = runner.costs([*(score.setup for score in scores), *also])
+    for score in scores:
+        score.cost, score.relative_cost = costs[score.setup], costs[score.setup] / costs[score.classical]
+    return costs
+
+
+def _merit(scores: list[Score]) -> float:
+    return float(np.nan_to_num(np.mean([score.gain for score in scores]), nan=-np.inf))
+
+
+def _score(setup: Setup, runner: Runner) -> Score:
+    problem, gradient = setup.problem, setup.method.scheme.gradient
+    plain = runner.reference(Setup(problem, classical(gradient)))
+    reference = runner.reference(paper_reference(problem, gradient))
+    errors = summed_error(runner[setup].frames, reference.frames)
+    return Score(setup, runner[setup], reference, errors, gain(summed_error(plain.frames, reference.frames), errors))

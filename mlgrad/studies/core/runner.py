@@ -1,0 +1,173 @@
+"""Carries out a study's runs: each once, side by side in threads, from the cache where it can; and times them."""
+
+import logging
+import os
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from contextlib import nullcontext
+from dataclasses import replace
+from time import thread_time
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mlgrad.data.progress import progress_bar
+from mlgrad.errors import BreakdownError
+from mlgrad.logs import log_level
+from mlgrad.mesh.mesh import Mesh
+from mlgrad.mesh.refine import project, prolong, split
+from mlgrad.physics.gas import to_primitive
+from mlgrad.simulation import Simulation
+from mlgrad.solver.settings import INTEGRATORS
+from mlgrad.studies.core.cache import Run, describe, load_run, save_run
+from mlgrad.studies.core.problems import Setup
+from mlgrad.studies.core.timing import Timing, least_seconds, timed
+
+log = logging.getLogger(__name__)
+Built = TypeVar("Built")
+
+CHUNK_STEPS = 200  # between looks at whether the study was interrupted
+COST_ROUNDS = 4
+
+
+class Runner:
+    def __init__(self, engine: str = "auto", precision: int = 32, threads: int | None = None) -> None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        self._engine, self._precision, self._workers = engine, precision, threads or cores
+        self._runs: dict[Setup, Run] = {}
+        self._doubted: set[Setup] = set()
+        self._built: dict[tuple[object, ...], Any] = {}
+        self._serial = threading.RLock()  # for compiling and for PyTorch, neither of which is safe in threads
+        self._interrupted = threading.Event()
+
+    def __getitem__(self, setup: Setup) -> Run:
+        if setup not in self._runs:
+            self._runs[setup] = self._load_or_run(setup)
+        return self._runs[setup]
+
+    def reference(self, setup: Setup) -> Run:
+        """A run without which there is nothing to compare."""
+        run, place = self[setup], f"{setup.problem.name}, {setup.method.name}"
+        if run.breakdown:
+            raise BreakdownError(f"{place}: {run.breakdown}")
+        if run.shortened_steps and setup not in self._doubted:
+            self._doubted.add(setup)
+            log.warning("%s: %d steps were shortened, so it may be unstable", place, run.shortened_steps)
+        return run
+
+    def run_all(self, setups: Iterable[Setup], title: str) -> None:
+        """Run the setups, the longest first so that the threads end together."""
+        work = {setup: _work(setup) for setup in setups if setup not in self._runs}
+        with progress_bar() as progress, ThreadPoolExecutor(self._workers) as pool:
+            bar = progress.add_task(title, total=sum(work.values()))
+            futures = {pool.submit(self.__getitem__, setup): setup for setup in sorted(work, key=_work, reverse=True)}
+            try:
+                for future in as_completed(futures):
+                    future.result()
+                    progress.advance(bar, work[futures[future]])
+            except BaseException:
+                self._interrupted.set()
+                pool.shutdown(cancel_futures=True)
+                raise
+
+    def once(self, build: Callable[..., Built], *arguments: Mesh | int) -> Built:
+        """`build(*arguments)`, kept for the many problems that have equal meshes."""
+        key = build, *(each.fingerprint if isinstance(each, Mesh) else each for each in arguments)
+        with self._serial:
+            if key not in self._built:
+                self._built[key] = build(*arguments)
+        return self._built[key]
+
+    def mesh(self, setup: Setup) -> Mesh:
+        return self.once(split, setup.problem.case.mesh, setup.splits)
+
+    # Reports count the shortened steps; a warning from every turn of every run would bury them.
+    @log_level(logging.ERROR, "mlgrad.solver")
+    def run_in_turns(self, setups: Sequence[Setup], rounds: int) -> list[Run]:
+        """Whole runs, never from the cache, each with its least CPU time; that is NaN after a breakdown."""
+        runs: dict[Setup, Run] = {}
+
+        def whole_run(setup: Setup, simulation: Simulation, count: int) -> float:
+            runs[setup] = self._run(setup, simulation)
+            return runs[setup].seconds
+
+        least = least_seconds({setup: self._timing(setup, whole_run) for setup in setups}, rounds, bursts=False)
+        return [replace(runs[setup], seconds=np.nan if runs[setup].breakdown else least[setup]) for setup in setups]
+
+    @log_level(logging.ERROR, "mlgrad.solver")
+    def costs(self, setups: Sequence[Setup]) -> dict[Setup, float]:
+        """Each run's steps times the CPU time of one, measured now: a cached run may come from another machine."""
+
+        def one_step(setup: Setup, simulation: Simulation, count: int) -> float:
+            cycle = setup.method.scheme.refresh  # whole cycles, since only a cycle's first step evaluates the network
+            steps = cycle * -(-count // cycle)
+            return timed(simulation.advance, thread_time)(steps) * steps / simulation.step  # the run may end sooner
+
+        def kind(setup: Setup) -> tuple[object, ...]:
+            return self.mesh(setup).fingerprint, setup.method, setup.time.integrator, setup.time.co is None
+
+        distinct = {kind(setup): setup for setup in reversed(setups) if not self[setup].breakdown}
+        least = least_seconds({key: self._timing(setup, one_step) for key, setup in distinct.items()}, COST_ROUNDS)
+        return {each: np.nan if self[each].breakdown else self[each].steps * least[kind(each)] for each in setups}
+
+    def _timing(self, setup: Setup, measure: Callable[[Setup, Simulation, int], float]) -> Timing:
+        """`measure`, from the start of the run each time."""
+        simulation = self._start(setup)
+        start = simulation.progress()
+
+        def timing(count: int) -> float:
+            simulation.restore(start)
+            return measure(setup, simulation, count)
+
+        return timing
+
+    def _start(self, setup: Setup) -> Simulation:
+        case, method = replace(setup.problem.case, mesh=self.mesh(setup)), setup.method
+        options: dict[str, Any] = {"engine": self._engine, "precision": self._precision, "threads": 1}
+        with self._serial:
+            initial = prolong(setup.problem.initial, setup.splits)
+            return Simulation(case, method.scheme, method.alpha_model(), setup.time, initial=initial, **options)
+
+    def _load_or_run(self, setup: Setup) -> Run:
+        cacheable = setup.method.network is None and not callable(setup.method.scheme.flux)
+        if cacheable and (cached := load_run(description := describe(setup, self._precision))):
+            return cached
+        run = self._run(setup, self._start(setup))
+        if cacheable and not run.breakdown:
+            save_run(description, run)
+        return run
+
+    def _run(self, setup: Setup, simulation: Simulation) -> Run:
+        case, times = setup.problem.case, setup.problem.times
+        frames = np.full((len(times), 4, case.mesh.cells), np.nan, dtype=f"float{self._precision}")
+        seconds, breakdown = 0.0, ""
+        with nullcontext() if simulation.engine == "numba" else self._serial:
+            try:
+                for index, time in enumerate(times):
+                    seconds += self._advance(simulation, float(time))
+                    conserved = simulation.conserved.double()
+                    coarse = project(conserved, self.mesh(setup), setup.splits) if setup.splits else conserved
+                    frames[index] = to_primitive(coarse, case.gamma).numpy()
+            except BreakdownError as error:
+                breakdown = str(error)
+        last = simulation.primitives.numpy() * (np.nan if breakdown else 1)
+        counts = simulation.fallback_cells, simulation.shortened_steps
+        return Run(frames, last, simulation.step, seconds, *counts, breakdown)
+
+    def _advance(self, simulation: Simulation, until: float) -> float:
+        """Land on `until` exactly, and return the CPU time that this took."""
+        before, step = thread_time(), -1
+        while simulation.step > step:
+            if self._interrupted.is_set():
+                raise CancelledError
+            step = simulation.step
+            simulation.advance(steps=CHUNK_STEPS, until=until, exactly=True)
+        return thread_time() - before
+
+
+def _work(setup: Setup) -> float:
+    """Roughly the number of cell updates; an adaptive step is taken as Co = cfl / 6."""
+    mesh, time = setup.problem.case.mesh, setup.time
+    step = (time.co or (time.cfl or 1) / 6) * mesh.smallest_size
+    return float(8**setup.splits * mesh.cells * setup.problem.end / step * len(INTEGRATORS[time.integrator]))

@@ -1,0 +1,1 @@
+"""`mlgrad evaluate`: gains on a suite of cases."""

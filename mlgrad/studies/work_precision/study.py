@@ -1,0 +1,148 @@
+"""The speed-up of a learned scheme, at equal error, over the best of the schemes with no network."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+
+from mlgrad.data.progress import progress_bar
+from mlgrad.physics.gas import to_conserved, to_primitive
+from mlgrad.solver.settings import Scheme
+from mlgrad.studies.core.measures import TINY, Array, geometric_mean, mean_error, slope
+from mlgrad.studies.core.methods import HANCOCK, Method
+from mlgrad.studies.core.problems import MeshSequence, Problem, Setup
+from mlgrad.studies.core.references import FINE_SPLITS, cell_means, common_reference
+from mlgrad.studies.core.runner import Runner
+
+REFERENCE = Method("reference", Scheme("lsq", "mlp", "hllc"), time=HANCOCK)
+ERROR_LEVELS = 16
+LEAST_RATIO = 2**0.5  # of successive differences between references: an order of 1/2, as at a contact at first order
+
+
+def times_to_reach(levels: Array, errors: Array, seconds: Array) -> Array:
+    """By the power law that fits a mesh sequence, less any that broke down. Infinite if the error does not fall."""
+    errors, seconds = errors[np.isfinite(errors)], seconds[np.isfinite(errors)]
+    if len(errors) < 2 or not (rate := slope(seconds, errors)) < 0:
+        return np.full(len(levels), np.inf)
+    with np.errstate(over="ignore"):
+        return geometric_mean(seconds) * (levels / geometric_mean(errors)) ** (1 / rate)
+
+
+def speedup(errors: Array, seconds: Array, their_errors: Array, their_seconds: Array) -> float:
+    """Of one method [meshes] over the lower envelope of others [baselines, meshes]: a geometric mean over its errors.
+
+    Errors below any that a baseline reached are left out, unless there are no others. NaN if the method broke down.
+    """
+    lowest = np.clip(np.fmin.reduce(their_errors, axis=None), errors.min(), errors.max())
+    if not lowest > 0:
+        return np.nan
+    levels = np.geomspace(lowest, errors.max(), ERROR_LEVELS)
+    envelope = np.min([times_to_reach(levels, *each) for each in zip(their_errors, their_seconds, strict=True)], 0)
+    with np.errstate(invalid="ignore"):
+        return geometric_mean(envelope / times_to_reach(levels, errors, seconds))
+
+
+def with_references(sequence: MeshSequence, runner: Runner) -> list[list[tuple[Problem, Array]]]:
+    """[cases][meshes]: each problem, and the primitives [3, 4, N] of the finest mesh split 0, 1 and 2 times.
+
+    Those are cell means, and the problem starts from the cell means of the last one's initial state.
+    """
+
+    def pair(problem: Problem, references: list[Setup]) -> tuple[Problem, Array]:
+        mesh, gamma, finest = problem.case.mesh, problem.case.gamma, references[-1].problem
+        ends = [to_conserved(torch.from_numpy(runner.reference(each).last).double(), gamma) for each in references]
+        ends = [cell_means(end, runner.mesh(each), mesh, runner) for end, each in zip(ends, references, strict=True)]
+        start = cell_means(finest.initial, finest.case.mesh, mesh, runner)
+        return replace(problem.until(finest.end), start=start), to_primitive(torch.stack(ends), gamma).numpy()
+
+    by_case = [[common_reference(each, runner, REFERENCE, k) for k in range(FINE_SPLITS + 1)] for each in sequence[-1]]
+    runner.run_all([setup for references in by_case for setup in references], "References")
+    return [[pair(level[index], references) for level in sequence] for index, references in enumerate(by_case)]
+
+
+def reference_error(problem: Problem, references: Array) -> float:
+    """Richardson's estimate for the finest of the three references, from the rate at which they approach each other."""
+    first, second = (mean_error(a, b, problem.case.mesh.areas) for a, b in pairwise(references))
+    return second / (max(first / second, LEAST_RATIO) - 1) if second else 0.0
+
+
+def timing_runs(
+    problem: Problem, references: Array, methods: Sequence[Method], rounds: int, runner: Runner
+) -> list[dict[str, Any]]:
+    """A line of runs.csv for each method. The rougher error is against the reference that was split once."""
+    mesh, runs = problem.case.mesh, runner.run_in_turns([Setup(problem, method) for method in methods], rounds)
+    return [
+        {"case": problem.name, "cells": mesh.cells, "scheme": method.name}
+        | {key: mean_error(run.last, references[k], mesh.areas) for key, k in (("error", -1), ("rougher_error", -2))}
+        | run.fields("seconds", "steps", "fallback_cells", "shortened_steps")
+        for method, run in zip(methods, runs, strict=True)
+    ]
+
+
+@dataclass(frozen=True)
+class WorkPrecision:
+    """The first `tested` of `methods` are under test, and the others are the baselines."""
+
+    methods: list[Method]
+    tested: int
+    reference_errors: dict[str, float]  # by case
+    sizes: Array  # [meshes], means over the cases
+    records: list[dict[str, Any]]  # those of `timing_runs`, by case and then by mesh
+
+    @property
+    def cases(self) -> list[str]:
+        return list(self.reference_errors)
+
+    @cached_property
+    def measured(self) -> dict[str, Array]:
+        """Each column of the records, as [cases, methods, meshes]."""
+        shape = len(self.cases), len(self.sizes), len(self.methods)
+        return {key: np.reshape([each[key] for each in self.records], shape).swapaxes(1, 2) for key in self.records[0]}
+
+    def speedups(self, own: int = 0, key: str = "error", over: int | None = None) -> Array:
+        """For each case, of the method with the index `own` over the baselines' envelope or `over` one method."""
+        others = slice(self.tested, None) if over is None else [over]
+        by_case = zip(self.measured[key], self.measured["seconds"], strict=True)
+        return np.array([speedup(error[own], time[own], error[others], time[others]) for error, time in by_case])
+
+    def best_baselines(self) -> list[str]:
+        """For each case, the baseline over which the first method gains least."""
+        speedups = [self.speedups(over=index) for index in range(self.tested, len(self.methods))]
+        return [self.methods[self.tested + index].name for index in np.nan_to_num(speedups, nan=np.inf).argmin(axis=0)]
+
+    def reference_fractions(self) -> Array:
+        """For each case, the reference's estimated error over the least error of any method."""
+        least = np.fmin.reduce(self.measured["error"], axis=(1, 2))
+        return np.array(list(self.reference_errors.values())) / np.maximum(least, TINY)
+
+
+def work_precision(
+    sequence: MeshSequence, tested: Sequence[Method], baselines: Sequence[Method], rounds: int, runner: Runner
+) -> WorkPrecision:
+    methods, cases = [*tested, *baselines], with_references(sequence, runner)
+    with progress_bar() as progress:
+        pairs = progress.track([pair for case in cases for pair in case], description="Timing")
+        records = [record for pair in pairs for record in timing_runs(*pair, methods, rounds, runner)]
+    errors = {problem.name: reference_error(problem, references) for *_, (problem, references) in cases}
+    sizes = np.mean([[problem.cell_size for problem in level] for level in sequence], axis=1)
+    return WorkPrecision(methods, len(tested), errors, sizes, records)
+
+
+def summarize(study: WorkPrecision) -> dict[str, Any]:
+    speedups = study.speedups()
+    by_case = zip(study.cases, speedups, study.best_baselines(), study.reference_fractions(), strict=True)
+    return {
+        "speedup": geometric_mean(speedups),
+        "worst_speedup": float(speedups.min()),
+        "speedup_rougher_reference": geometric_mean(study.speedups(key="rougher_error")),
+        "cases": {name: dict(zip(("speedup", "best_rival", "reference_share"), values)) for name, *values in by_case},
+        "speedups": {method.name: geometric_mean(study.speedups(index)) for index, method in enumerate(study.methods)},
+        "slopes": {
+            method.name: float(np.mean([slope(study.sizes, case[index]) for case in study.measured["error"]]))
+            for index, method in enumerate(study.methods)
+        },
+    }

@@ -1,0 +1,111 @@
+import csv
+import re
+
+import numpy as np
+import pytest
+import torch
+from flows import square
+
+from mlgrad.cases.vortex import vortex
+from mlgrad.mesh.generate import MeshSpec
+from mlgrad.mesh.refine import project, split
+from mlgrad.solver.settings import Time
+from mlgrad.studies.core.measures import mean_error
+from mlgrad.studies.core.problems import Problem
+from mlgrad.studies.core.references import cell_means
+from mlgrad.studies.core.runner import Runner
+from mlgrad.studies.work_precision.study import reference_error, speedup, with_references
+
+SECONDS = np.array([1.0, 8.0, 64.0, 512.0])
+ERRORS = SECONDS ** (-1 / 3)
+SMALL = ("converge", "suite=frontier", "mesh.cells=200", "levels=2", "rounds=1", "only=[lax_liu_6]")
+SMALL += tuple(
+    f"suite.rivals.{name}=null" for name in ("venkat_hllc", "venkat_rusanov", "barth_rusanov", "mlp_rusanov")
+)
+
+
+def test_a_speedup_is_over_the_quickest_baseline_at_each_error():
+    assert speedup(ERRORS, SECONDS, np.stack([ERRORS] * 2), np.outer([2, 5], SECONDS)) == pytest.approx(2)
+    assert speedup(ERRORS, SECONDS, 1.1 * ERRORS[None], SECONDS[None]) == pytest.approx(1.1**3)
+    # The second baseline is the quicker on the coarse half of the range, by a factor that falls from 8**0.5 to 1.
+    crossing = np.stack([SECONDS, SECONDS ** (4 / 3) / 8**0.5])
+    assert speedup(ERRORS, SECONDS, np.stack([ERRORS] * 2), crossing) == pytest.approx(8**-0.125, rel=0.02)
+
+
+def test_a_baseline_still_counts_where_it_broke_down_but_the_subject_does_not():
+    broken = np.where(SECONDS > 100, np.nan, ERRORS)
+    assert speedup(ERRORS, SECONDS, np.stack([ERRORS, broken]), np.outer([5, 2], SECONDS)) == pytest.approx(2)
+    assert np.isnan(speedup(broken, SECONDS, ERRORS[None], SECONDS[None]))
+
+
+def test_cell_means_are_exact_on_a_split_and_close_on_another_mesh():
+    fine = split(square(600), 2)
+    values, runner = torch.tensor(np.sin(5 * fine.centroids.T) + (fine.centroids[:, 1] > 0.4)), Runner()
+    np.testing.assert_allclose(cell_means(values, fine, square(600), runner), project(values, fine, 2))
+    centroids = cell_means(torch.tensor(fine.centroids.T), fine, square(), runner).numpy().T
+    miss = np.abs(centroids - square().centroids).max(1)
+    assert (miss < 0.05 * np.sqrt(square().areas)).all()
+
+
+def test_the_references_estimated_error_is_near_its_true_one():
+    case = vortex(MeshSpec(1200))
+    problem = Problem("vortex", "vortex", case, "vortex")
+    problem = problem.with_case(time=Time(cfl=1, end=case.time.end / 5))
+    (((problem, references),),) = with_references([[problem]], Runner(threads=1))
+    fine = split(case.mesh, 3)
+    exact = project(case.exact(*torch.tensor(fine.centroids).T, problem.end), fine, 3).numpy()
+    assert 0.5 < reference_error(problem, references) / mean_error(references[-1], exact, case.mesh.areas) < 2
+
+
+def test_the_command_times_the_weights_at_their_own_step_and_reports(cli):
+    same = "+suite.rivals.same={limiter:barth_jespersen,flux:hllc,integrator:hancock,cfl:1.0}"
+    run = cli(*SMALL, same)
+    with (run.folder / "runs.csv").open() as file:
+        rows = {row["scheme"]: row for row in csv.DictReader(file)}  # each one's last, on the finer mesh
+    assert int(rows["learned"]["steps"]) < 0.6 * int(rows["same"]["steps"])
+    assert 0 < float(rows["learned"]["error"]) < float(rows["same"]["error"])
+    assert int(rows["same"]["cells"]) == pytest.approx(200, rel=0.05)
+    assert {path.name for path in (run.folder / "figures").iterdir()} == {"frontier.png", "cases.png"}
+
+
+def test_speedups_with_known_errors_and_times(cli, monkeypatch):
+    """Every method has the same errors, so a speed-up is a ratio of the times given here."""
+    times = {"lax_liu_3": {"learned": 1, "barth_hllc": 2}, "lax_liu_6": {"learned": 0.5, "mlp_hllc": 4}}
+
+    def known(problem, references, methods, rounds, runner):
+        cells = problem.case.mesh.cells
+        common = {"error": 1 / cells, "rougher_error": 2 / cells, "fallback_cells": 0, "shortened_steps": 0}
+        return [common | {"seconds": cells * times[problem.name].get(method.name, 16)} for method in methods]
+
+    monkeypatch.setattr("mlgrad.studies.work_precision.study.timing_runs", known)
+    run = cli(*SMALL, "only=[lax_liu_3,lax_liu_6]")
+    result = run.result
+    assert (result["speedup"], result["worst_speedup"]) == pytest.approx((4, 2))
+    assert [case["speedup"] for case in result["cases"].values()] == pytest.approx([2, 8])
+    assert [case["best_rival"] for case in result["cases"].values()] == ["barth_hllc", "mlp_hllc"]
+    assert result["speedups"]["barth_hllc"] == pytest.approx((1 * 4 / 16) ** 0.5)
+    assert result["slopes"]["learned"] == pytest.approx(2, rel=0.15)
+    assert re.search(r"geometric mean +4\.00 +4\.00", run.output)
+
+
+def test_shortened_steps_are_counted_and_not_each_announced(cli):
+    run = cli(*SMALL, "+suite.rivals.rash={flux:hllc,integrator:euler,cfl:8.0}")
+    with (run.folder / "runs.csv").open() as file:
+        shortened = [int(row["shortened_steps"]) for row in csv.DictReader(file) if row["scheme"] == "rash"]
+    assert len(shortened) == 2 and min(shortened) > 0
+    assert "was shortened" not in run.output
+
+
+@pytest.mark.parametrize(
+    ("override", "named"),
+    [
+        ("+suite.rivals.x={flux:hllc}", "suite.rivals.x: a stepping must be"),
+        ("+suite.rivals.x={flx:hllc,integrator:euler,cfl:1}", "flx"),
+        ("+suite.rivals.learned={integrator:euler,cfl:1}", "name of a network"),
+        ("+suite.rivals.x=3", "suite.rivals.x"),
+        ("rounds=0", "rounds"),
+    ],
+)
+def test_mistakes_are_named(cli, override, named):
+    run = cli(*SMALL, override)
+    assert run.code == 2 and named in run.output
