@@ -1,5 +1,7 @@
 """Where cached files live, and how to write a file that a kill cannot leave broken."""
 
+import hashlib
+import json
 import os
 import uuid
 from collections.abc import Iterator
@@ -10,6 +12,10 @@ from pathlib import Path
 def cache_dir() -> Path:
     """The folder for what can be computed again: data sets and references."""
     return Path(os.environ.get("MLGRAD_CACHE") or "outputs/cache").absolute()
+
+
+def digest(*plain_data: object) -> str:
+    return hashlib.sha256(json.dumps(plain_data).encode()).hexdigest()[:20]
 
 
 @contextmanager

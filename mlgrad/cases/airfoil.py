@@ -67,4 +67,5 @@ def _mesh_round(outline: Floats, spec: MeshSpec) -> Mesh:
     section = np.stack([np.interp(marks, measure, coordinate) for coordinate in outline.T], axis=1)
     turn = np.linspace(0, 2 * np.pi, max(8, round(2 * np.pi / _GROWTH / spacing)), endpoint=False)
     circle = np.stack([0.5 + _RADIUS * np.cos(turn), _RADIUS * np.sin(turn)], axis=1)
-    return polygon_mesh(spec, circle, ["farfield"] * len(circle), [(section, "airfoil")], _size)
+    # Rounded, because NumPy's last digits vary by processor, and Gmsh would make another mesh of them.
+    return polygon_mesh(spec, circle.round(9), ["farfield"] * len(circle), [(section.round(9), "airfoil")], _size)

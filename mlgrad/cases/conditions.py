@@ -27,7 +27,9 @@ def apply_conditions(
     """
     given = _parsed(given)
     real = f"the mesh's boundaries are: {', '.join(mesh.boundaries) or 'none'}"
-    if unknown := [name for name in given if name not in mesh.boundaries]:
+    unknown = [name for name in given if name not in mesh.boundaries]
+    # Groups that are joined already have lost their names.
+    if unknown and not (len(mesh.periodic_slots) and all(given[name] == PERIODIC for name in unknown)):
         raise InputError(f"case.boundaries names the unknown boundary {', '.join(unknown)}; {real}")
     chosen = dict.fromkeys(mesh.declared_periodic, PERIODIC) | _parsed(defaults) | given
     if missing := [name for name in mesh.boundaries if name not in chosen]:
@@ -60,7 +62,6 @@ def box_with_conditions(
         # The mesher has to know the periodic sides, to give them the same nodes.
         in_x, in_y = (all((sides | given).get(name) == PERIODIC for name in pair) for pair in axes)
         mesh = rectangle_mesh(spec, *size, origin, (in_x, in_y))
-        given = {name: condition for name, condition in given.items() if name in mesh.boundaries}
     else:
         mesh = rectangle_mesh(spec)
     defaults = {name: kinds[axis] for name, axis in facing_axes(mesh).items()} if kinds else {}

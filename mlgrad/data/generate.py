@@ -3,12 +3,13 @@
 import hashlib
 import json
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass, fields, replace
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from itertools import chain
 from pathlib import Path
 from threading import Event
-from typing import Any
 
 import h5py
 import numpy as np
@@ -19,11 +20,12 @@ from torch import Tensor
 from mlgrad.cases.case import Case
 from mlgrad.data.progress import progress_bar
 from mlgrad.data.settings import DataSet, Part, Reference
-from mlgrad.data.store import FORMAT_VERSION, TrajectoryFile
+from mlgrad.data.store import FORMAT_VERSION, Origin, TrajectoryFile
 from mlgrad.data.trajectories import initial_states, l1_errors, part_case, start_run, states_at, time_step
 from mlgrad.errors import BreakdownError, InputError
-from mlgrad.files import atomic_path, cache_dir
+from mlgrad.files import atomic_path, cache_dir, digest
 from mlgrad.mesh.refine import project, prolong, split
+from mlgrad.mesh.stored import to_arrays
 from mlgrad.solver.settings import Scheme
 
 log = logging.getLogger(__name__)
@@ -38,101 +40,116 @@ class StoredPart:
     case: Case
     reference: Reference
     file: TrajectoryFile
+    origin: Origin
 
 
-def generate(data: DataSet, threads: int | None = None) -> list[StoredPart]:
-    """Every part on disk, with `threads` trajectories running at a time where one is missing."""
-    return [_stored_part(name, part, data, threads or torch.get_num_threads()) for name, part in data.parts.items()]
+def generate(
+    data: DataSet, threads: int | None = None, earlier: Mapping[str, Origin] | None = None
+) -> list[StoredPart]:
+    """Every part on disk, with `threads` trajectories running at a time where one is missing.
+
+    A part that is still what `earlier` describes keeps that file and that mesh.
+    """
+    threads = threads or torch.get_num_threads()
+    return [_stored_part(name, data, threads, (earlier or {}).get(name)) for name in data.parts]
 
 
-def _stored_part(name: str, part: Part, data: DataSet, threads: int) -> StoredPart:
-    case = part_case(name, part)
-    drawn_on = _split_case(case, data.reference) if data.reference.fine_start else case
-    starts = {group: initial_states(name, part, drawn_on, group, data.seed) for group in ("train", "validation")}
-    config = _describe(part, case, data, starts)
-    key = hashlib.sha256(json.dumps([FORMAT_VERSION, config, case.mesh.fingerprint]).encode()).hexdigest()[:20]
-    path = cache_dir() / "data" / f"{key}.h5"
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(path.with_suffix(".lock")):
-        if not _is_finished(path, config, case):
-            for left_by_a_kill in path.parent.glob(f".{path.name}.*.partial"):
+def _stored_part(name: str, data: DataSet, threads: int, earlier: Origin | None) -> StoredPart:
+    draw, folder = _Draw(name, data, part_case(name, data.parts[name])), cache_dir() / "data"
+    request = digest(draw.settings, draw.case.mesh.request)
+    # Version 1's name, by which its files and checkpoints know the data.
+    own = f"{digest(1, draw.config, draw.case.mesh.fingerprint)}.h5"
+    folder.mkdir(parents=True, exist_ok=True)
+    with FileLock(folder / f"{request}.lock"):
+        others = () if (folder / own).exists() else _opened(sorted(folder.glob("*.h5")), request)
+        for origin in chain([earlier], (file.origin for file in others)):
+            if origin and origin.request == request:
+                again = _Draw(name, data, replace(draw.case, mesh=origin.mesh))
+                if again.is_close_to(origin.projections):
+                    draw = again
+                    break
+        else:
+            origin = Origin(own, request, draw.case.mesh, draw.projections.tolist())
+        path = folder / Path(origin.file).name
+        if not any(file.mesh_fingerprint == origin.mesh.fingerprint for file in _opened([path], request)):
+            for left_by_a_kill in folder.glob(f".{path.name}.*.partial"):
                 left_by_a_kill.unlink()
-            log.info("Generating the data of part %s, on %d cells, in %s", name, case.mesh.cells, path)
+            log.info("Generating the data of part %s, on %d cells, in %s", name, origin.mesh.cells, path)
             with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
-                _Writer(name, part, case, data.reference).write(file, starts, threads)
-                file.attrs.update(
-                    format_version=FORMAT_VERSION, config=json.dumps(config), mesh_fingerprint=case.mesh.fingerprint
-                )
-    return StoredPart(name, part, case, data.reference, TrajectoryFile(path))
+                draw.write(file, threads)
+                file.update(to_arrays(origin.mesh), projections=origin.projections)
+                file.attrs.update(format_version=FORMAT_VERSION, config=json.dumps(draw.config))
+                file.attrs.update(mesh_fingerprint=origin.mesh.fingerprint, request=request)
+    return StoredPart(name, draw.part, draw.case, data.reference, TrajectoryFile(path), origin)
 
 
-def _split_case(case: Case, reference: Reference) -> Case:
-    return replace(case, mesh=split(case.mesh, reference.splits))
+def _opened(paths: Iterable[Path], request: str) -> Iterator[TrajectoryFile]:
+    for path in paths:
+        with suppress(InputError):
+            yield TrajectoryFile(path, request)
 
 
-def _coarse_start(start: Tensor, case: Case, reference: Reference) -> Tensor:
-    # The children of a split have equal areas.
-    return start.view(4, case.mesh.cells, -1).mean(-1) if reference.fine_start else start
+class _Draw:
+    """A part's initial states on one mesh, all else that decides its file, and the runs that fill it."""
 
-
-def _is_finished(path: Path, config: dict[str, Any], case: Case) -> bool:
-    try:
-        file = TrajectoryFile(path)
-    except InputError:
-        return False
-    return file.config == config and file.mesh_fingerprint == case.mesh.fingerprint
-
-
-def _describe(part: Part, case: Case, data: DataSet, starts: dict[str, list[Tensor]]) -> dict[str, Any]:
-    """All that decides the file besides the mesh. States may come from a user's functions, so their values count."""
-    states = hashlib.sha256()
-    for start in starts["train"] + starts["validation"]:
-        states.update(start.numpy().tobytes())
-        duration = 0.0
-        if any(callable(boundary.state) and boundary.varies_in_time for boundary in case.boundaries.values()):
-            dt = time_step(part, case, _coarse_start(start, case, data.reference))
-            duration = dt * max(part.steps, part.validation_steps or 0)
-        for name, boundary in sorted(case.boundaries.items()):
-            x, y = torch.from_numpy(case.mesh.face_midpoints(case.mesh.boundaries[name])).T
-            for time in np.linspace(0, duration, 33).tolist():
-                state = boundary.state(x, y, time) if callable(boundary.state) else boundary.state
-                states.update(b"" if state is None else torch.as_tensor(state).detach().numpy().tobytes())
-    config = {key.name: getattr(part, key.name) for key in fields(part) if key.name not in ("mesh", "case", "weight")}
-    config |= {
-        "reference": asdict(data.reference),
-        "seed": data.seed,
-        "gamma": case.gamma,
-        "boundaries": {name: [boundary.kind, boundary.varies_in_time] for name, boundary in case.boundaries.items()},
-        "states": states.hexdigest(),
-    }
-    return dict(json.loads(json.dumps(config, sort_keys=True, default=repr)))
-
-
-class _Writer:
-    def __init__(self, name: str, part: Part, case: Case, reference: Reference) -> None:
+    def __init__(self, name: str, data: DataSet, case: Case) -> None:
+        part, reference = data.parts[name], data.reference
         self.name, self.part, self.case, self.reference = name, part, case, reference
-        self.fine = _split_case(case, reference)
+        self.fine = replace(case, mesh=split(case.mesh, reference.splits))
         self.cancelled = Event()
         last = part.validation_steps or part.steps
         self.steps = {
             "train": list(range(0, part.steps + 1, part.stride)),
             "validation": sorted({-(-last * frame // VALIDATION_FRAMES) for frame in range(VALIDATION_FRAMES + 1)}),
         }
+        drawn_on = self.fine if reference.fine_start else case
+        self.starts = {group: initial_states(name, part, drawn_on, group, data.seed) for group in self.steps}
+        # States may come from a user's functions, so their values count.
+        exact, self.projections, random = hashlib.sha256(), np.zeros((4, 4)), np.random.default_rng(0)
+        for state in self._given_states():
+            exact.update(state.tobytes())
+            columns = state.size // 4
+            self.projections += np.resize(state, (4, columns)) @ random.uniform(-1, 1, (columns, 4))
+        settings = {key: value for key, value in vars(part).items() if key not in ("mesh", "case", "weight")}
+        kinds = {name: [boundary.kind, boundary.varies_in_time] for name, boundary in case.boundaries.items()}
+        settings |= {"reference": asdict(reference), "seed": data.seed, "gamma": case.gamma, "boundaries": kinds}
+        self.settings = json.loads(json.dumps(settings, sort_keys=True, default=repr))
+        self.config = dict(sorted((self.settings | {"states": exact.hexdigest()}).items()))
 
-    def write(self, file: h5py.File, starts: dict[str, list[Tensor]], threads: int) -> None:
-        for group, states in starts.items():
+    def is_close_to(self, projections: list[list[float]]) -> bool:
+        """Whether the states differ from those with these projections by no more than float32's last digits."""
+        size = np.abs(self.projections).max(axis=1, keepdims=True)
+        return bool((np.abs(self.projections - projections) <= 1e-6 * size + 1e-13 * size.max()).all())
+
+    def _given_states(self) -> Iterator[np.ndarray]:
+        part, mesh, boundaries = self.part, self.case.mesh, self.case.boundaries
+        for start in chain(*self.starts.values()):
+            yield start.numpy()
+            duration = 0.0
+            if any(callable(boundary.state) and boundary.varies_in_time for boundary in boundaries.values()):
+                duration = time_step(part, self.case, self._coarse(start)) * max(part.steps, part.validation_steps or 0)
+            for name, boundary in sorted(boundaries.items()):
+                x, y = torch.from_numpy(mesh.face_midpoints(mesh.boundaries[name])).T
+                for time in np.linspace(0, duration, 33).tolist() if boundary.state is not None else ():
+                    state = boundary.state(x, y, time) if callable(boundary.state) else boundary.state
+                    yield torch.as_tensor(state).detach().numpy()
+
+    def _coarse(self, start: Tensor) -> Tensor:
+        return project(start, self.fine.mesh, self.reference.splits) if self.reference.fine_start else start
+
+    def write(self, file: h5py.File, threads: int) -> None:
+        for group, states in self.starts.items():
             shape = (len(states), len(self.steps[group]))
             file[f"{group}/step"] = self.steps[group]
-            coarse = [_coarse_start(state, self.case, self.reference) for state in states]
-            file[f"{group}/dt"] = np.array([time_step(self.part, self.case, state) for state in coarse])
+            file[f"{group}/dt"] = np.array([time_step(self.part, self.case, self._coarse(state)) for state in states])
             file.create_dataset(f"{group}/conserved", (*shape, 4, self.case.mesh.cells), "float32")
         file.create_dataset("validation/classical_error", file["validation/conserved"].shape[:2], "float64")
-        total = sum(len(states) * self.steps[group][-1] for group, states in starts.items())
+        total = sum(len(states) * self.steps[group][-1] for group, states in self.starts.items())
         with progress_bar() as bar, ThreadPoolExecutor(threads) as pool:
             task = bar.add_task(f"data {self.name}", total=total)
             jobs = [
                 pool.submit(self._trajectory, file, group, index, state, lambda steps: bar.advance(task, steps))
-                for group, states in starts.items()
+                for group, states in self.starts.items()
                 for index, state in enumerate(states)
             ]
             try:
@@ -149,7 +166,7 @@ class _Writer:
     ) -> None:
         reference, steps, frames = self.reference, self.steps[group], file[f"{group}/conserved"]
         dt, substeps = float(file[f"{group}/dt"][index]), reference.substeps or 2**reference.splits
-        start = _coarse_start(drawn, self.case, reference)
+        start = self._coarse(drawn)
         fine_start = drawn if reference.fine_start else prolong(start, reference.splits)
         integrator = reference.integrator or self.part.integrator
         run = start_run(self.fine, reference.scheme, None, integrator, dt / substeps, fine_start)

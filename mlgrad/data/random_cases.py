@@ -36,7 +36,8 @@ def random_channel(mesh: MeshSpec | None = None, number: int = 0, shock: bool = 
     require_choice("case.shock", shock, (True, False))
     random = seeded(_CHANNELS, number)
     height, front, top = random.uniform(0.1, 0.3), random.uniform(0.35, 0.7), random.uniform(0.15, 0.45)
-    rise, fall = np.minimum(height / np.tan(np.radians(random.uniform(15, 90, 2))), (0.5, 0.25))
+    # Not NumPy's tangent: its last digit varies by processor, and the mesh would follow.
+    rise, fall = (min(height / math.tan(math.radians(random.uniform(15, 90))), most) for most in (0.5, 0.25))
     xs = np.cumsum([front, rise, top, fall])
     corners = [(0, 0), *zip(xs, (0, height, height, 0), strict=True), (_LENGTH, 0), (_LENGTH, 1), (0, 1)]
     if shock:

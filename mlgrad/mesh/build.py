@@ -50,7 +50,7 @@ def build_mesh(
     def describe_ordered(cell: int) -> str:
         return describe(int(order[cell]))
 
-    faces = _Faces(points, triangles)
+    faces = Faces(points, triangles)
     twin = faces.twins(describe_ordered)
     boundaries = _boundary_groups(faces, twin, groups or {})
     used = np.zeros(len(points), bool)
@@ -96,7 +96,7 @@ def _require_arrays(points: Floats, triangles: Indices, describe: Describe) -> N
         )
 
 
-class _Faces:
+class Faces:
     """Every face slot, sorted so that those on the same two nodes are adjacent."""
 
     def __init__(self, points: Floats, triangles: Indices) -> None:
@@ -152,7 +152,7 @@ class _Faces:
         return list(names.values())
 
 
-def _boundary_groups(faces: _Faces, twin: Indices, groups: Mapping[str, ArrayLike]) -> dict[str, Indices]:
+def _boundary_groups(faces: Faces, twin: Indices, groups: Mapping[str, ArrayLike]) -> dict[str, Indices]:
     names = list(dict.fromkeys([*groups, UNMARKED]))
     strays = {}
     group_of = np.full(len(twin), -1, np.int32)
@@ -175,7 +175,7 @@ def _boundary_groups(faces: _Faces, twin: Indices, groups: Mapping[str, ArrayLik
     return {names[number]: boundary[numbers == number] for number in np.unique(numbers)}
 
 
-def _review_strays(faces: _Faces, strays: Mapping[str, Indices], unmarked: Indices) -> None:
+def _review_strays(faces: Faces, strays: Mapping[str, Indices], unmarked: Indices) -> None:
     """A marked edge that no cell has is a loose line, and harmless, unless it leaves a gap in the boundary's groups."""
     for name, edges in strays.items():
         if not len(edges):
@@ -189,7 +189,7 @@ def _review_strays(faces: _Faces, strays: Mapping[str, Indices], unmarked: Indic
         log.warning("Ignoring %d edges of group '%s' that belong to no cell", len(edges), name)
 
 
-def _linked_faces(faces: _Faces, twin: Indices, links: Sequence[Indices]) -> Indices:
+def _linked_faces(faces: Faces, twin: Indices, links: Sequence[Indices]) -> Indices:
     """[K, 2] boundary slots whose nodes one of the links maps onto each other."""
     boundary = np.flatnonzero(twin == np.arange(len(twin)))
     pairs = [np.empty((0, 2), np.int64)]

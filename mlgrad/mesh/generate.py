@@ -113,7 +113,10 @@ def _generate(spec: MeshSpec, outline: Outline, size: Size | None, copies: Mappi
     points, triangles, fractions = _search(spec, attempt, guess, len(measures))
     boundary = np.concatenate(outline.nodes(fractions))
     points = np.concatenate([boundary, low + unit * points[len(boundary) :]])
-    return _assemble(points, triangles, outline.names, outline.chains(fractions), copies)
+    # In float32 and away from zero, so that no last digit shows.
+    shape = np.concatenate([1 + seen.starts.ravel(), measures[:, -1], low + extent, extent, [guess]]).astype(np.float32)
+    mesh = _assemble(points, triangles, outline.names, outline.chains(fractions), copies)
+    return mesh.answering(int(spec.cells), spec.style, int(spec.seed), outline.names, list(copies), shape.tolist())
 
 
 def _size_for_gmsh(size: Size | None, graded: bool, low: Floats, extent: Floats, unit: Floats) -> Size | None:
@@ -174,7 +177,8 @@ def _split_grid(spec: MeshSpec, rectangle: Outline, copies: Mapping[int, int]) -
     node = np.arange(len(points)).reshape(rows + 1, columns + 1)
     quads = np.stack([node[:-1, :-1], node[:-1, 1:], node[1:, 1:], node[1:, :-1]], axis=-1).reshape(-1, 4)
     chains = [node[0], node[:, -1], node[-1, ::-1], node[::-1, 0]]
-    return _assemble(points, split_quads(points, quads).reshape(-1, 3), rectangle.names, chains, copies)
+    mesh = _assemble(points, split_quads(points, quads).reshape(-1, 3), rectangle.names, chains, copies)
+    return mesh.answering(columns, rows, int(spec.seed), list(copies), rectangle.starts.tolist())
 
 
 def _jitter(spec: MeshSpec) -> np.random.Generator | None:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlgrad.errors import InputError
+from mlgrad.files import digest
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.int64]
@@ -54,12 +55,21 @@ class Mesh:
     @cached_property
     def fingerprint(self) -> str:
         """A digest of the points, the cells, their neighbours and the boundary groups."""
-        digest = hashlib.sha256()
+        hashed = hashlib.sha256()
         for array in (self.points, self.triangles, self.twin):
-            digest.update(np.ascontiguousarray(array).data)
+            hashed.update(np.ascontiguousarray(array).data)
         for name in sorted(self.boundaries):
-            digest.update(name.encode() + np.sort(self.boundaries[name]).tobytes())
-        return digest.hexdigest()[:16]
+            hashed.update(name.encode() + np.sort(self.boundaries[name]).tobytes())
+        return hashed.hexdigest()[:16]
+
+    @cached_property
+    def request(self) -> str:
+        """A digest of what was asked of Gmsh, whose answer can differ between processors; else the fingerprint."""
+        return self.fingerprint
+
+    def answering(self, *request: object) -> "Mesh":
+        vars(self)["request"] = digest(*request)  # no field, so that a changed copy does not inherit it
+        return self
 
     @property
     def declared_periodic(self) -> tuple[str, ...]:

@@ -59,7 +59,8 @@ class Outline:
         middles = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
         grid = outer.min(axis=0) + np.ptp(outer, axis=0) * np.stack(np.meshgrid(middles, middles), -1).reshape(-1, 2)
         samples = np.concatenate([grid[_inside(outer, grid)], outer[:1]])
-        return float(abs(cross(outer, np.roll(outer, -1, axis=0)).sum()) / 2 * np.mean(_sizes(size, samples) ** -2))
+        density = np.mean([each**-2 for each in _sizes(size, samples).tolist()])  # NumPy's power varies by processor
+        return float(abs(cross(outer, np.roll(outer, -1, axis=0)).sum()) / 2 * density)
 
     def nodes(self, fractions: Sequence[Floats]) -> list[Floats]:
         """The nodes [M, 2] round each loop, given where they lie on each side, from 0 to 1."""

@@ -46,7 +46,8 @@ def join_periodic(mesh: Mesh, names: Iterable[str]) -> Mesh:
     twin[pairs] = pairs[:, ::-1]
     boundaries = {name: slots for name, slots in mesh.boundaries.items() if name not in names}
     still_declared = mesh.declared_pairs[~chosen.any(axis=1)]
-    return Mesh(_snapped_points(mesh, pairs), mesh.triangles, twin.reshape(3, -1), boundaries, still_declared)
+    joined = Mesh(_snapped_points(mesh, pairs), mesh.triangles, twin.reshape(3, -1), boundaries, still_declared)
+    return joined.answering(mesh.request, sorted(names))
 
 
 def _lengths(vectors: Floats) -> Floats:

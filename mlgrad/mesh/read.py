@@ -1,6 +1,7 @@
 """Reading a user's mesh file."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from mlgrad.mesh.formats.records import Elements, MeshFile
 from mlgrad.mesh.formats.su2 import parse_su2
 from mlgrad.mesh.formats.text import excerpt, plain_text
 from mlgrad.mesh.mesh import MAX_COORDINATE, Floats, Indices, Mesh, position, require_within_limit
+from mlgrad.mesh.stored import from_arrays
 
 MAX_FILE_BYTES = 2_000_000_000
 _HEAD_BYTES = 1 << 20  # the format must show within these
@@ -24,11 +26,23 @@ def read_mesh(path: str | Path, scale: float = 1.0) -> Mesh:
     """Read and check a Gmsh 2.2, Gmsh 4.1 or SU2 file, times `scale`. Periodic sides are not joined yet."""
     require_number("mesh.scale", scale, above=0)
     try:
-        return _assemble(_parse(Path(path).expanduser()), scale)
+        file = Path(path).expanduser()
+        return _stored_mesh(file, scale) if file.suffix == ".h5" else _assemble(_parse(file), scale)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
-        raise InputError(f"{path}: the mesh cannot be read ({error.strerror}); check mesh.path") from None
+        raise InputError(f"{path}: the mesh cannot be read ({error.strerror or error}); check mesh.path") from None
+
+
+def _stored_mesh(path: Path, scale: float) -> Mesh:
+    import h5py
+
+    try:
+        with path.open("rb") as opened, h5py.File(opened) as file:
+            mesh = from_arrays(file)
+    except (KeyError, ValueError, TypeError) as error:
+        raise InputError(f"it holds no whole mesh, as files of format version 2 do ({error})") from None
+    return replace(mesh, points=scale * mesh.points)
 
 
 def _parse(path: Path) -> MeshFile:

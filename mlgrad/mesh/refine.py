@@ -14,7 +14,7 @@ def split(mesh: Mesh, times: int = 1) -> Mesh:
     require_count("the number of splits", times, least=0)
     require_within_limit(f"the number of cells after {times} splits", mesh.cells * 4**times)
     for _ in range(times):
-        mesh = _split_once(mesh)
+        mesh = _split_once(mesh).answering(mesh.request, "split")
     return mesh
 
 

@@ -14,11 +14,13 @@ import numpy as np
 import torch
 
 from mlgrad.errors import InputError
+from mlgrad.mesh.mesh import Mesh
+from mlgrad.mesh.stored import from_arrays, to_arrays, with_boundaries_of
 from mlgrad.output.paraview import write_xdmf
 from mlgrad.simulation import Simulation
 from mlgrad.solver.marching import Progress
 
-FORMAT, FORMAT_VERSION = "mlgrad solution", 1
+FORMAT, FORMAT_VERSION = "mlgrad solution", 2
 FILE_NAME = "solution.h5"
 _SCALARS = [field.name for field in fields(Progress) if field.name not in ("conserved", "residuals", "held")]
 _CHUNK_CELLS = 2**16
@@ -45,6 +47,13 @@ class Solution:
 
     def frames(self) -> Iterator[Frame]:
         return _frames(self.path, 0, len(self.times))
+
+    def mesh(self, same_domain: Mesh) -> Mesh:
+        """The stored mesh. Version 1 has no boundary groups, so it takes those of `same_domain`."""
+        with _reading(self.path) as file:
+            if file.attrs["format_version"] == 1:
+                return with_boundaries_of(same_domain, file["points"][:], file["triangles"][:])
+            return from_arrays(file)
 
 
 def read_solution(path: str | Path) -> Solution:
@@ -74,7 +83,7 @@ def _reading(path: Path) -> Iterator[h5py.File]:
             yield file
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"{path} is damaged, or is no solution file of mlgrad ({error})") from None
 
 
@@ -168,7 +177,7 @@ class SolutionWriter:
         cells = case.mesh.cells
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, gamma=float(case.gamma))
         file.attrs.update(config=json.dumps(self._config), mesh_fingerprint=case.mesh.fingerprint)
-        file["points"], file["triangles"] = case.mesh.points, case.mesh.triangles
+        file.update(to_arrays(case.mesh))
         for name, kind in (("time", "f8"), ("step", "i8"), ("restart/residuals", "f8")):
             file.create_dataset(name, (0,), kind, maxshape=(None,), chunks=(256,))
         chunks = (1, math.ceil(cells / math.ceil(cells / _CHUNK_CELLS)), 4)  # equal parts of a frame

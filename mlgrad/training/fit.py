@@ -73,15 +73,15 @@ def train(
     recipe, folder, threads = recipe or Recipe(), Path(folder).absolute(), threads or torch.get_num_threads()
     _check(network, data, recipe.trainer)
     checkpoint = None if resume is None else checkpoints.read_checkpoint(resume)
-    parts = generate(data, threads)
+    parts = generate(data, threads, checkpoints.data_origins(checkpoint or {}))
     settings = _settings(network, scheme, parts, recipe)
-    if checkpoint is not None:
-        checkpoints.require_same_settings(checkpoint, settings)
     config = _plain(config or {**asdict(recipe), "data": {part.name: part.file.config for part in parts}})
+    if checkpoint is not None:
+        checkpoints.require_same_settings(checkpoint, settings, config)
     module = LearnedGradient(network.to(DTYPES[recipe.precision]), scheme, parts, recipe)
     monitor = Monitor(folder, config, max(1, threads // recipe.trainer.devices))
     path = None if resume is None else checkpoints.checkpoint_path(resume).absolute()
-    fit = partial(_fit, module, monitor, checkpoints.AtomicCheckpoints(config, settings), path)
+    fit = partial(_fit, module, monitor, checkpoints.AtomicCheckpoints(config, settings, parts), path)
     started = time.perf_counter()
     with start_ranks(recipe.trainer.devices, recipe.trainer.num_nodes, fit) as environment:
         trainer = fit(environment, logger)

@@ -121,14 +121,15 @@ def test_parallel_jobs_generate_once(caplog):
     assert len(paths) == caplog.text.count("Generating") == 1
 
 
-def test_the_committed_sample_opens_and_a_newer_version_is_refused(tmp_path):
-    file = TrajectoryFile(SAMPLE)
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_committed_samples_open_and_a_newer_version_is_refused(tmp_path, version):
+    file = TrajectoryFile(SAMPLE.with_name(f"trajectories_v{version}.h5"))
     assert (file.trajectories, file.frames, file.config["co"]) == (1, 3, 0.03)
     assert file.frame(0, 2)[0].min() > 0
     assert file.validation(0)[0] == [0, 1, 2]
     with h5py.File(shutil.copy(SAMPLE, tmp_path / "new.h5"), "r+") as newer:
-        newer.attrs["format_version"] = 2
-    with pytest.raises(InputError, match="version 2"):
+        newer.attrs["format_version"] = 3
+    with pytest.raises(InputError, match="version 3"):
         TrajectoryFile(tmp_path / "new.h5")
 
 

@@ -76,8 +76,9 @@ def test_a_failed_save_leaves_the_one_before(simulation, tmp_path, monkeypatch):
     assert read_solution(tmp_path).steps == [1, 2, 3]
 
 
-def test_version_1_still_opens():
-    stored = read_solution(SAMPLE)
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_version_still_opens(version):
+    stored = read_solution(SAMPLE.with_name(f"solution_v{version}.h5"))
     first, _, last = stored.frames()
     assert stored.steps == [0, 1, 2]
     assert stored.config["case"]["state"] == [1.0, 0.5, 0.0, 2.0]
@@ -88,8 +89,8 @@ def test_version_1_still_opens():
 def test_newer_and_damaged_files_are_refused(tmp_path):
     path = Path(shutil.copy(SAMPLE, tmp_path))
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(InputError, match=r"version 2.*upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(InputError, match=r"version 3.*upgrade"):
         read_solution(path)
     path.write_bytes(SAMPLE.read_bytes()[:3000])
     with pytest.raises(InputError, match="damaged"):

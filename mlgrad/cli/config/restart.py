@@ -1,16 +1,22 @@
 """Continuing a simulation: its stored settings under the command line's, and the checks of its state."""
 
+import logging
 import re
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 
 from mlgrad.cases.case import Case
 from mlgrad.cli.config.keys import dotted_keys
-from mlgrad.cli.config.settings import resolve_case
+from mlgrad.cli.config.settings import build, mesh_spec, resolve_case
 from mlgrad.errors import InputError
+from mlgrad.mesh.generate import MeshSpec
 from mlgrad.output.solution import Solution
 from mlgrad.solver.settings import Time
+
+log = logging.getLogger(__name__)
 
 # A key on the command line -> the stored keys that would contradict it.
 _DISPLACES = {
@@ -62,17 +68,43 @@ def _refuse_foreign_code(config: DictConfig, composed: DictConfig, path: Path) -
 
 
 def restart_case(config: DictConfig, solution: Solution) -> Case:
+    """The config's case on the stored mesh, unless the overrides ask for another mesh."""
+    case = None
     try:
         case = resolve_case(config)
-    except InputError as error:
-        raise InputError(f"a restart of {solution.path} needs the mesh and case that made it, but {error}") from error
-    if solution.fingerprint != case.mesh.fingerprint:
-        raise InputError(
+        if case.mesh.fingerprint == solution.fingerprint:
+            return case
+        refusal = (
             f"the restart file {solution.path} is of another mesh: it has {solution.progress.conserved.shape[1]} cells "
             f"and the fingerprint {solution.fingerprint}, and this run's has {case.mesh.cells} cells and "
             f"{case.mesh.fingerprint}. Leave out the case and mesh overrides, or give the original mesh.path"
         )
-    return case
+    except InputError as error:
+        refusal = f"a restart of {solution.path} needs the mesh and case that made it, but {error}"
+    with suppress(InputError):
+        case = _on_stored_mesh(config, solution, case)
+        if case and case.mesh.fingerprint == solution.fingerprint:
+            log.info("The mesh cannot be made or read again as it was, so the one in %s is used", solution.path)
+            return case
+    raise InputError(refusal)
+
+
+def _on_stored_mesh(config: DictConfig, solution: Solution, case: Case | None) -> Case | None:
+    """For when the first run's request gives another mesh here, or none: Gmsh differs, or the file changed or went."""
+    first = OmegaConf.create({key: solution.config.get(key, {}) for key in ("case", "mesh")})
+    if mesh_spec(first.mesh) != mesh_spec(config.mesh):
+        return None
+    if case is None and config.mesh.path is None and first.case != config.case:
+        return None
+    if case is None or config.mesh.path is not None:
+        case = build(config.case, mesh=MeshSpec(path=solution.path))
+        # Joined sides cannot be parted again, which a changed case might want.
+        return case if first.case == config.case or not len(case.mesh.periodic_slots) else None
+    if first.case != config.case:
+        _refuse_foreign_code(first, config, solution.path)
+        if resolve_case(first).mesh.request != case.mesh.request:
+            return None
+    return replace(case, mesh=solution.mesh(case.mesh))
 
 
 def require_ahead(time: Time, solution: Solution) -> None:
