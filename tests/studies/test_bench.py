@@ -71,6 +71,23 @@ def test_peak_memory_sees_an_array_that_is_gone_again():
     assert machine.peak_memory(lambda: np.ones(10**7).sum()) - idle == pytest.approx(8e7, rel=0.1)
 
 
+def test_pyclaw_takes_turns_with_each_method(monkeypatch):
+    """A stand-in for PyClaw, which takes 4 steps and is quickest in its second turn."""
+    order, seconds = [], iter([9.0, 9.0, 0.3, 0.2, 0.25])
+
+    def solve(case, side):
+        order.append("pyclaw")
+        return pyclaw.Solved(np.full((4, side, side), 1 / side), 4, next(seconds))
+
+    monkeypatch.setattr(pyclaw, "CASES", (6,))
+    monkeypatch.setattr(pyclaw, "solve", solve)
+    monkeypatch.setattr(pyclaw, "simulate", lambda *given, **keys: order.append("ours") or simulate(*given, **keys))
+    step, row = pyclaw.pyclaw_rows(10, [Method("classical", Scheme())], 32)
+    assert order[2:] == ["ours", "ours", "ours", "pyclaw"] * 3
+    assert (row["pyclaw_seconds"], row["error"]) == pytest.approx((0.2, 1 / 10 - 1 / 40))
+    assert step["ns_per_cell_step"] == pytest.approx(0.2e9 / 4 / 100)
+
+
 @pytest.mark.skipif(not pyclaw.installed(), reason="needs the peers extra")
 def test_pyclaw_is_set_up_to_solve_the_same_equations():
     left, right = [1.0, 0.0, 0.0, 1.0], [0.8, 0.0, 0.0, 0.7]

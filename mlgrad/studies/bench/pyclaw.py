@@ -6,6 +6,7 @@ import time
 from collections.abc import Sequence
 from contextlib import chdir
 from dataclasses import replace
+from functools import partial
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
@@ -20,9 +21,11 @@ from mlgrad.physics.gas import to_conserved, to_primitive
 from mlgrad.simulation import simulate
 from mlgrad.studies.core.measures import Array, error_at_cost
 from mlgrad.studies.core.methods import HANCOCK, Method
+from mlgrad.studies.core.timing import least_seconds
 
 END = 0.2
 CASES = (3, 6, 12)
+ROUNDS = 3
 
 
 class Solved(NamedTuple):
@@ -71,22 +74,29 @@ def pyclaw_rows(side: int, methods: Sequence[Method], precision: int) -> list[di
     """PyClaw on `side` x `side` cells against each method, by the mean error from PyClaw on 4 times that side."""
     rows: list[dict[str, Any]] = []
     points, stepping, step_costs = _centres(4 * side).T, replace(HANCOCK, end=END), []
+    ends: dict[tuple[Method, int], Array] = {}
+
+    def our_seconds(method: Method, case: Case, count: int) -> float:
+        run = simulate(case, method.scheme, method.network, stepping, precision=precision, threads=1)
+        ends[method, case.mesh.cells] = run.primitives.numpy()
+        return run.seconds
+
     for number in CASES:
         cases = [riemann(MeshSpec(cells=side * side * factor), number=number) for factor in (1, 2, 4)]
-        reference, peer = solve(cases[0], 4 * side).primitives, solve(cases[0], side)
-        peer_error = float(np.abs(peer.primitives.repeat(4, 1).repeat(4, 2) - reference).mean())
-        step_costs.append(1e9 * peer.seconds / peer.steps / side**2)
+        reference, peer = solve(cases[0], 4 * side).primitives.reshape(4, -1), solve(cases[0], side)
+        peer_error = float(np.abs(peer.primitives.repeat(4, 1).repeat(4, 2).reshape(4, -1) - reference).mean())
+        timings: dict[Any, Any] = {(m, c.mesh.cells): partial(our_seconds, m, c) for m in methods for c in cases}
+        timings["pyclaw"] = lambda count, case=cases[0]: solve(case, side).seconds
+        least = least_seconds(timings, ROUNDS, bursts=False)
+        step_costs.append(1e9 * least["pyclaw"] / peer.steps / side**2)
         for method in methods:
-            errors, costs = [], []
-            for case in cases:
-                run = simulate(case, method.scheme, method.network, stepping, precision=precision, threads=1)
-                sampled = sample_points(case.mesh, run.primitives.numpy(), points)
-                errors.append(float(np.abs(sampled - reference.reshape(4, -1)).mean()))
-                costs.append(run.seconds)
+            sampled = [sample_points(case.mesh, ends[method, case.mesh.cells], points) for case in cases]
+            errors = [float(np.abs(each - reference).mean()) for each in sampled]
+            costs = [least[method, case.mesh.cells] for case in cases]
             seconds = error_at_cost(errors, costs, peer_error)  # the same interpolation, with its axes swapped
             rows.append(
                 {"study": "equal_error", "case": f"lax_liu_{number}", "network": method.name, "error": peer_error}
-                | {"seconds": seconds, "pyclaw_seconds": peer.seconds}
+                | {"seconds": seconds, "pyclaw_seconds": least["pyclaw"]}
                 | {"extrapolated": not min(errors) <= peer_error <= max(errors)}
             )
     step = {"study": "step", "engine": "pyclaw", "network": "none", "cells": side**2, "threads": 1}
