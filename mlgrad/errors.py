@@ -6,7 +6,7 @@ from numbers import Integral, Real
 
 
 class InputError(ValueError):
-    """A mistake in what the user gave. The message names the cause and the cure; the command exits with 2."""
+    """A mistake in what the user gave. The message names the cause and the remedy; the command exits with 2."""
 
 
 class BreakdownError(RuntimeError):

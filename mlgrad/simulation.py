@@ -9,13 +9,16 @@ from torch import Tensor, nn
 
 from mlgrad.cases.case import Case
 from mlgrad.errors import InputError, require_choice, require_count
-from mlgrad.kernels.selection import build_engine
+from mlgrad.kernels.networks.forms import runs_in_kernels
+from mlgrad.kernels.selection import Request, build_engine
+from mlgrad.models.weights import Weights, warn_of_other_integrator
 from mlgrad.physics.gas import Primitive, admissible, to_primitive
-from mlgrad.solver.chunks import marcher_for
-from mlgrad.solver.engine import TorchEngine
-from mlgrad.solver.marching import Progress
+from mlgrad.solver.engine import Stage
+from mlgrad.solver.marching.chunks import start_marcher
+from mlgrad.solver.marching.loop import Progress
+from mlgrad.solver.pytorch.engine import TorchEngine
+from mlgrad.solver.pytorch.simulator import Simulator
 from mlgrad.solver.settings import Scheme, Time
-from mlgrad.solver.simulator import Simulator
 from mlgrad.threads import torch_threads
 
 DTYPES = {32: torch.float32, 64: torch.float64}
@@ -25,15 +28,15 @@ WORTH_COMPILING = 1e8  # cell-steps: about as long in eager PyTorch as compiling
 class Simulation:
     """A run that keeps density and pressure positive, with no gradients.
 
-    `scheme` and `time` default to the case's own, and `initial` (conserved, [4, N]) replaces its initial state. The
-    network is copied, so later training does not change the run. After an error or an interrupt the simulation still
-    holds its last good state.
+    `scheme` and `time` default to the case's own. `Weights` in place of `scheme` bring their scheme, their network and,
+    unless `time` is given, their stepping. `initial` (conserved, [4, N]) replaces the initial state. The network is
+    copied, so later training does not change the run. After an error or an interrupt it holds its last good state.
     """
 
     def __init__(
         self,
         case: Case,
-        scheme: Scheme | None = None,
+        scheme: Scheme | Weights | None = None,
         network: nn.Module | None = None,
         time: Time | None = None,
         *,
@@ -45,28 +48,30 @@ class Simulation:
         require_choice("precision", precision, DTYPES)
         if threads is not None:
             require_count("threads", threads)
+        if isinstance(scheme, Weights):
+            if network is not None:
+                raise InputError("weights bring their own network; give the time as time=..., and no other network")
+            network, time, scheme = scheme.network, time or scheme.time(case.time), scheme.scheme
         self.case, self.scheme, self.settings = case, scheme or case.scheme, time or case.time
+        if network is not None:
+            warn_of_other_integrator(network, self.settings)
         self.seconds = 0.0  # spent stepping, without compiling
         self._dtype = DTYPES[precision]
         start = self._checked(case.initial_conserved() if initial is None else initial)
 
         def simulator_on(device: str) -> Simulator:
-            own = (
-                None if network is None else copy.deepcopy(network).to(device, self._dtype).eval().requires_grad_(False)
-            )
-            return Simulator(
-                case.mesh, self.scheme, own, case.boundaries, gamma=case.gamma, dtype=self._dtype, device=device
-            )
+            own = copy.deepcopy(network)
+            if own is not None:
+                own.to(device, self._dtype).eval().requires_grad_(False)
+            options: dict[str, Any] = {"gamma": case.gamma, "dtype": self._dtype, "device": device}
+            return Simulator(case.mesh, self.scheme, own, case.boundaries, **options)
 
-        self._engine = build_engine(
-            engine, self.scheme, self.settings, network, threads, simulator_on, case.mesh, start
-        )
+        fused = runs_in_kernels(self.scheme, network)
+        self._engine = build_engine(engine, Request(simulator_on, fused, self.settings, threads, start))
         self.engine = self._engine.name
         density, _, _, pressure = to_primitive(start, case.gamma).amin(1).tolist()
         progress = Progress(start, min_density=density, min_pressure=pressure)
-        self._marcher = marcher_for(self._engine)(
-            self._engine, case.mesh, self.scheme, self.settings, case.gamma, progress
-        )
+        self._marcher = start_marcher(self._engine, self.settings, progress)
         self._torch_threads = threads if self.engine == "torch" else None
         with torch_threads(self._torch_threads):
             self._warm_up()
@@ -85,6 +90,7 @@ class Simulation:
 
     @property
     def conserved(self) -> Tensor:
+        """A copy of the state [4, N], on the CPU."""
         return self._engine.view(self._marcher.now.state).to("cpu", copy=True, memory_format=torch.contiguous_format)
 
     @property
@@ -155,7 +161,7 @@ class Simulation:
             x, y = mesh.centroids[cell]
             raise InputError(
                 f"the state in cell {cell} at ({x:.6g}, {y:.6g}) is {primitive[:, cell].tolist()} in {self._dtype}: it "
-                "must be finite, with positive density and pressure. If round-off spoiled it, use precision=64"
+                "must be finite, with positive density and pressure. If round-off is the cause, use precision=64"
             )
         return conserved
 
@@ -164,15 +170,19 @@ class Simulation:
         engine, state, settings = self._engine, self._marcher.now.state, self.settings
         dt = self._marcher.constant_step or (settings.cfl or 1) / engine.wave_rates(state, 0.0)[1]
         if isinstance(engine, TorchEngine):
-            engine.simulator.alpha(state)  # checks a user's network
+            engine.discretization.alpha(state)  # checks a user's network
             steps = min(settings.steps or float("inf"), settings.end / dt if settings.end else 1e4)
-            engine.simulator.compiled = steps * self.case.mesh.cells > WORTH_COMPILING
-        engine.refresh(state, 0.0, 0.0, 0.0)
-        engine.stage(state, state, 1.0, 0.0, 0.0, settings.integrator == "hancock", None, None)
+            engine.discretization.compiled = steps * self.case.mesh.cells > WORTH_COMPILING
+        engine.refresh(state, 0.0, 0.0)
+        engine.stage(Stage(state, state))
 
 
 def simulate(
-    case: Case, scheme: Scheme | None = None, network: nn.Module | None = None, time: Time | None = None, **options: Any
+    case: Case,
+    scheme: Scheme | Weights | None = None,
+    network: nn.Module | None = None,
+    time: Time | None = None,
+    **options: Any,
 ) -> Simulation:
     """Run a `Simulation` with these arguments to its end."""
     simulation = Simulation(case, scheme, network, time, **options)

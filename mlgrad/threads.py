@@ -1,16 +1,19 @@
 """Sharing work among threads."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from itertools import chain
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
 Result = TypeVar("Result")
+
+_LOCK = threading.Lock()
 
 
 @contextmanager
@@ -34,11 +37,22 @@ def _pool(helpers: int, process: int) -> ThreadPoolExecutor:
 
 
 def for_each(work: Callable[[int], Result], count: int, threads: int) -> list[Result]:
-    """`work` on each number below `count`. The caller takes the first share, and the helpers stay for the next call."""
-    shares = min(count, threads)
+    """`work` on each number below `count`. The caller takes the first partition; helpers stay for the next call."""
+    partitions = min(count, threads)
 
-    def do_share(share: int) -> list[Result]:
-        return [work(number) for number in range(share * count // shares, (share + 1) * count // shares)]
+    def do_partition(first: int) -> list[Result]:
+        return [work(number) for number in range(first * count // partitions, (first + 1) * count // partitions)]
 
-    others = _pool(threads - 1, os.getpid()).map(do_share, range(1, shares)) if shares > 1 else ()
-    return [*do_share(0), *chain.from_iterable(others)]
+    others = _pool(threads - 1, os.getpid()).map(do_partition, range(1, partitions)) if partitions > 1 else ()
+    return [*do_partition(0), *chain.from_iterable(others)]
+
+
+def once(factory: Callable[..., Any]) -> Callable[..., Any]:
+    """Cache a kernel factory, so that threads that ask together share one kernel."""
+    cached = cache(factory)
+
+    def locked(*key: Any) -> Any:
+        with _LOCK:
+            return cached(*key)
+
+    return locked

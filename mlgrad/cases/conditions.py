@@ -10,7 +10,8 @@ from mlgrad.errors import InputError, require_choice
 from mlgrad.mesh.generate import MeshSpec, facing_axes, rectangle_mesh
 from mlgrad.mesh.mesh import Indices, Mesh
 from mlgrad.mesh.periodic import join_periodic
-from mlgrad.solver.settings import BOUNDARY_KINDS, KINDS_WITH_STATE, Boundary
+from mlgrad.physics.ghosts import BOUNDARY_KINDS
+from mlgrad.solver.settings import Boundary
 
 PERIODIC = "periodic"
 
@@ -89,14 +90,14 @@ def _parsed_one(key: str, condition: Any) -> str | Boundary:
     require_choice(key, kind, (*BOUNDARY_KINDS, PERIODIC))
     if state is None:
         return str(kind)
-    if kind not in KINDS_WITH_STATE:
-        raise InputError(f"{key} is {kind}, which takes no state; remove it, or use: {', '.join(KINDS_WITH_STATE)}")
+    if kind not in (with_state := [name for name, each in BOUNDARY_KINDS.items() if each.takes_state]):
+        raise InputError(f"{key} is {kind}, which takes no state; remove it, or use: {', '.join(with_state)}")
     return Boundary(kind, checked_state(f"{key}.state", state))
 
 
 def _completed(condition: str | Boundary, initial: Field) -> Boundary:
     if isinstance(condition, Boundary):
         return condition
-    if condition not in KINDS_WITH_STATE:
+    if not BOUNDARY_KINDS[condition].takes_state:
         return Boundary(condition)
     return Boundary(condition, lambda x, y, time: initial(x, y), varies_in_time=False)

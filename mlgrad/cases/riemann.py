@@ -10,7 +10,7 @@ from mlgrad.cases.case import Case, State, checked_state, paper_time
 from mlgrad.cases.conditions import PERIODIC, Conditions, box_with_conditions
 from mlgrad.errors import InputError, require_choice, require_count
 from mlgrad.mesh.generate import MeshSpec
-from mlgrad.solver.settings import BOUNDARY_KINDS
+from mlgrad.physics.ghosts import BOUNDARY_KINDS
 
 
 class Configuration(NamedTuple):

@@ -10,12 +10,13 @@ from torch.utils.data import DataLoader
 from mlgrad.data.generate import StoredPart
 from mlgrad.data.settings import Batching
 from mlgrad.data.windows import Batch, Batches
+from mlgrad.solver.settings import Stepping
 
 
 class TrajectoryData(LightningDataModule):
     """Serves one endless stream of batches from the trainer's current update on, so a run can resume at any update."""
 
-    def __init__(self, parts: Sequence[StoredPart], batching: Batching, seed: int, stepping: object) -> None:
+    def __init__(self, parts: Sequence[StoredPart], batching: Batching, seed: int, stepping: Stepping | None) -> None:
         super().__init__()
         self.parts, self.batching, self.seed, self.stepping = parts, batching, seed, stepping
 

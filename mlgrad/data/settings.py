@@ -7,7 +7,8 @@ from mlgrad.cases.case import Case
 from mlgrad.data.initial import KINDS
 from mlgrad.errors import InputError, require_choice, require_count, require_number
 from mlgrad.mesh.generate import MeshSpec
-from mlgrad.solver.settings import INTEGRATORS, Scheme, Time, with_stepping
+from mlgrad.solver.integrators import INTEGRATORS
+from mlgrad.solver.settings import Scheme, Stepping, Time
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,9 @@ class Part:
             require_number(key, getattr(self, key), above=0)
         Time(self.integrator, self.co, self.cfl, steps=self.steps)  # checks the integrator
 
-    def time(self, stepping: object) -> Time | None:
+    def time(self, stepping: Stepping | None) -> Time | None:
         """An open-ended run with a recipe's `stepping` on this part's mesh, if there is one."""
-        return None if stepping is None else with_stepping(Time(cfl=1, steps=2**62), stepping, self.mesh)
+        return None if stepping is None else stepping.time(Time(cfl=1, steps=2**62), self.mesh)
 
 
 @dataclass(frozen=True)

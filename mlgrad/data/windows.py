@@ -13,8 +13,9 @@ from mlgrad.data.initial import seeded
 from mlgrad.data.settings import Batching
 from mlgrad.errors import InputError
 from mlgrad.physics.gas import to_primitive
-from mlgrad.solver.simulator import Simulator
-from mlgrad.solver.stages import Coefficients, wave_rates
+from mlgrad.solver.discretization import Coefficients, Discretization
+from mlgrad.solver.pytorch.stages import wave_rates
+from mlgrad.solver.settings import Stepping
 
 
 class Window(NamedTuple):
@@ -47,15 +48,15 @@ class Pace(NamedTuple):
         return max(1, round(float((durations * rates.amax(-1)).max()) / self.cfl))
 
 
-def _pace(part: StoredPart, stepping: object) -> Pace | None:
+def _pace(part: StoredPart, stepping: Stepping | None) -> Pace | None:
     time, case = part.settings.time(stepping), part.case
     if time is None or time.cfl is None:
         return None
-    return Pace(time.cfl, Simulator(case.mesh, boundaries=case.boundaries, gamma=case.gamma).coefficients, case.gamma)
+    return Pace(time.cfl, Discretization(case.mesh, boundaries=case.boundaries).coefficients, case.gamma)
 
 
 class Batches(Dataset[Batch]):
-    """Update number -> this rank's share of that update's batch, all of it from one part.
+    """Update number -> this rank's portion of that update's batch, all of it from one part.
 
     With a recipe's `stepping`, a frame is cut into the number of steps that comes nearest its CFL number at the target.
     """
@@ -65,7 +66,7 @@ class Batches(Dataset[Batch]):
         parts: Sequence[StoredPart],
         batching: Batching,
         seed: int,
-        stepping: object = None,
+        stepping: Stepping | None = None,
         rank: int = 0,
         ranks: int = 1,
     ) -> None:

@@ -1,1 +1,1 @@
-"""The fused, forward-only engines."""
+"""The fused engines, and their adjoint."""

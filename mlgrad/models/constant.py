@@ -4,10 +4,11 @@ import torch
 from torch import Tensor, nn
 
 from mlgrad.errors import require_number
+from mlgrad.solver.correction import Network
 from mlgrad.solver.stencil import Stencil
 
 
-class ConstantAlpha(nn.Module):
+class ConstantAlpha(Network):
     """The same alpha everywhere, which only scales the gradient."""
 
     def __init__(self, alpha: float = 0.2) -> None:

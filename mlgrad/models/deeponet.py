@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from mlgrad.physics.gas import Primitive
+from mlgrad.physics.gas import Primitive, Sides
 from mlgrad.physics.pointwise import Triple, Value, formula, like, sqrt
+from mlgrad.solver.correction import Network
 from mlgrad.solver.stencil import Stencil
 
 WIDTH = 12
@@ -20,12 +21,12 @@ def _normalised(differences: Triple, squared_size: Value) -> Triple:
 
 
 @formula
-def branch_inputs(center: Primitive, a: Primitive, b: Primitive, c: Primitive) -> tuple[Value, ...]:
-    """The differences to neighbours a, b and c, each variable divided by its own 2-norm.
+def branch_inputs(center: Primitive, true: Sides) -> tuple[Value, ...]:
+    """The differences to the neighbours, each variable divided by its own 2-norm.
 
     Alpha multiplies the differences, which puts the scale back.
     """
-    squared_speed = center.pressure / center.density
+    (a, b, c), squared_speed = true, center.pressure / center.density
     return (
         _normalised((a.density, b.density, c.density), center.density * center.density)
         + _normalised((a.u, b.u, c.u), squared_speed)
@@ -52,8 +53,8 @@ class ResidualBlock(nn.Module):
         return features + self.outer(torch.where(hidden > 0, hidden, self.slope[:, None] * hidden))
 
 
-class DeepONet(nn.Module):
-    """A branch on the differences times a trunk on the three angles.
+class DeepONet(Network):
+    """From a `Stencil` to alpha [..., 4, 3, N]: a branch on the differences times a trunk on the three angles.
 
     The paper gives its size, 1332 parameters, and not its layers. Width 12 with PReLU blocks has exactly that many.
     """
@@ -67,6 +68,5 @@ class DeepONet(nn.Module):
         nn.init.zeros_(self.head.bias)
 
     def forward(self, stencil: Stencil) -> Tensor:
-        a, b, c = (Primitive(*neighbour.unbind(-2)) for neighbour in stencil.differences.unbind(-2))
-        inputs = torch.stack(branch_inputs(Primitive(*stencil.center.unbind(-2)), a, b, c), -2)
+        inputs = torch.stack(branch_inputs(*stencil.states()), -2)
         return self.head(self.branch(inputs) * self.trunk(stencil.shape[0])).unflatten(-2, (4, 3))

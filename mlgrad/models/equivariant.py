@@ -7,12 +7,16 @@ from torch import Tensor, nn
 
 from mlgrad.errors import require_count
 from mlgrad.models.deeponet import CellLinear
-from mlgrad.physics.gas import Primitive, sound_speed
-from mlgrad.physics.pointwise import Triple, Value, Vector, formula, like, sqrt, to_frame
+from mlgrad.physics.gas import Primitive, Sides, sound_speed
+from mlgrad.physics.losses import squared_norm
+from mlgrad.physics.pointwise import Value, Vector, formula, like, sqrt, to_frame
+from mlgrad.solver.correction import AlphaInFrames, Network
 from mlgrad.solver.stencil import Stencil, directions
 
 FLOW_INPUTS, CELL_INPUTS, SHAPE_INPUTS = 14, 3, 6
 NOISE_FLOOR = 1e-4  # relative differences well below this are not blown up into inputs of order one
+
+Features = tuple[Primitive, Primitive, Primitive, Vector, tuple[Value, ...]]
 
 
 @formula
@@ -27,34 +31,28 @@ def _relative(center: Primitive, difference: Primitive, slowness: Value) -> Prim
 
 
 @formula
-def _squared_norm(x: Primitive) -> Value:
-    return x[0] * x[0] + x[1] * x[1] + x[2] * x[2] + x[3] * x[3]
-
-
-@formula
 def _scaled(x: Primitive, scale: Value) -> Primitive:
     return Primitive(x[0] * scale, x[1] * scale, x[2] * scale, x[3] * scale)
 
 
 @formula
-def cell_features(
-    center: Primitive, a: Primitive, b: Primitive, c: Primitive, step_ratio: Value, gamma: Value
-) -> tuple[Primitive, Primitive, Primitive, Vector, Triple]:
-    """The pattern of the differences to neighbours a, b and c, the wind, and the inputs that have no direction.
+def cell_features(center: Primitive, true: Sides, step_ratio: Value, gamma: Value) -> Features:
+    """The pattern of the differences to the neighbours, the scaled velocity, and inputs with no direction.
 
     Those are the strength of the differences, on two scales, and the Courant number.
     """
-    sound = sound_speed(center, gamma)
+    (a, b, c), sound = true, sound_speed(center, gamma)
     slowness = like(sound, 1.0) / sound
     a, b, c = _relative(center, a, slowness), _relative(center, b, slowness), _relative(center, c, slowness)
     floor = like(sound, NOISE_FLOOR * NOISE_FLOOR)
-    size = sqrt(_squared_norm(a) + _squared_norm(b) + _squared_norm(c) + floor)
+    size = sqrt(squared_norm(a) + squared_norm(b) + squared_norm(c) + floor)
     scale = like(sound, 2.0) / size
     speed = sqrt(center.u * center.u + center.v * center.v + floor * sound * sound)
-    wind = like(sound, 2.0) / (sound + speed)
+    per_speed = like(sound, 2.0) / (sound + speed)
     courant = (sound + speed) * step_ratio * like(size, 4.0)
     scalars = size / (size + like(size, 0.05)), size / (size + like(size, 0.5)), courant
-    return _scaled(a, scale), _scaled(b, scale), _scaled(c, scale), Vector(wind * center.u, wind * center.v), scalars
+    velocity = Vector(per_speed * center.u, per_speed * center.v)
+    return _scaled(a, scale), _scaled(b, scale), _scaled(c, scale), velocity, scalars
 
 
 @formula
@@ -64,9 +62,9 @@ def _in_frame(x: Primitive, direction: Vector) -> tuple[Value, Value, Value, Val
 
 
 @formula
-def flow_inputs(a: Primitive, b: Primitive, c: Primitive, wind: Vector, direction: Vector) -> tuple[Value, ...]:
+def flow_inputs(a: Primitive, b: Primitive, c: Primitive, velocity: Vector, direction: Vector) -> tuple[Value, ...]:
     """The features as seen from `direction`, which points to neighbour a."""
-    along, across = to_frame(wind.x, wind.y, direction)
+    along, across = to_frame(velocity.x, velocity.y, direction)
     return _in_frame(a, direction) + _in_frame(b, direction) + _in_frame(c, direction) + (along, across)
 
 
@@ -81,13 +79,22 @@ def shape_inputs(shape: Tensor) -> Tensor:
     return torch.stack([x.roll(-turn, 0) for x in (angle, distance) for turn in range(3)])
 
 
-class Equivariant(nn.Module):
-    """One small MLP, applied once per neighbour in that neighbour's frame, on inputs that have no units."""
+def hidden_units(layer: nn.Module, features: Features, axes: Tensor, shape: Tensor) -> list[Tensor]:
+    """The units [..., width, N] in each of the three frames `axes` [2, 3, N], with the mesh's inputs [K, 3, N]."""
+    (a, b, c, velocity, scalars), units = features, []
+    for k, sides in enumerate([(a, b, c), (b, c, a), (c, a, b)]):
+        flow = flow_inputs(*sides, velocity, Vector(*axes[:, k]))
+        units.append(layer(torch.stack([*flow, *scalars, *(x.expand_as(flow[0]) for x in shape[:, k])], -2)).relu())
+    return units
 
-    neighbour_frame = True
+
+class Equivariant(Network):
+    """From a `Stencil` to alpha [..., 4, 3, N]: one layer of `width` units, applied in each neighbour's frame."""
+
+    correction = AlphaInFrames()
 
     def __init__(self, width: int = 8) -> None:
-        super().__init__()
+        super().__init__(width=width)
         require_count("model.width", width)
         self.width = width
         self.hidden = CellLinear(FLOW_INPUTS + CELL_INPUTS + SHAPE_INPUTS, width)
@@ -96,13 +103,6 @@ class Equivariant(nn.Module):
         nn.init.zeros_(self.head.bias)
 
     def forward(self, stencil: Stencil) -> Tensor:
-        a, b, c = (Primitive(*neighbour.unbind(-2)) for neighbour in stencil.differences.unbind(-2))
-        center = Primitive(*stencil.center.unbind(-2))
-        a, b, c, wind, scalars = cell_features(center, a, b, c, stencil.step_ratio, stencil.gamma)
-        direction, shape = directions(stencil.to_neighbour), shape_inputs(stencil.shape)
-        alphas = []
-        for k, (first, second, third) in enumerate([(a, b, c), (b, c, a), (c, a, b)]):
-            flow = flow_inputs(first, second, third, wind, Vector(*direction[:, k]))
-            inputs = torch.stack([*flow, *scalars, *(x.expand_as(wind.x) for x in shape[:, k])], -2)
-            alphas.append(bounded(self.head(self.hidden(inputs).relu())))
-        return torch.stack(alphas, -2)
+        features = cell_features(*stencil.states(), stencil.step_ratio, stencil.gamma)
+        hidden = hidden_units(self.hidden, features, directions(stencil.to_neighbour), shape_inputs(stencil.shape))
+        return torch.stack([bounded(self.head(units)) for units in hidden], -2)

@@ -14,9 +14,10 @@ from torch import Tensor, nn
 from mlgrad.errors import BreakdownError, InputError
 from mlgrad.files import atomic_path
 from mlgrad.logs import log_level
-from mlgrad.solver.settings import Scheme
-from mlgrad.solver.stages import ALPHA_STRENGTH, learned_differences
-from mlgrad.solver.stencil import Stencil, stencil_shape
+from mlgrad.models.weights import stored_scheme
+from mlgrad.solver.correction import AlphaInFrames, correction_of
+from mlgrad.solver.settings import ALPHA_STRENGTH, Scheme
+from mlgrad.solver.stencil import Stencil, directions, stencil_shape
 
 FORMAT_VERSION = 1
 OPSET = 18
@@ -30,8 +31,7 @@ class _CellsFirst(nn.Module):
 
     def __init__(self, network: nn.Module, scheme: Scheme) -> None:
         super().__init__()
-        self.network = network
-        self.strength = ALPHA_STRENGTH[scheme.gradient]
+        self.network, self.correction, self.strength = network, correction_of(network), ALPHA_STRENGTH[scheme.gradient]
 
     def forward(
         self, primitives: Tensor, differences: Tensor, to_neighbour: Tensor, step_ratio: Tensor, gamma: Any
@@ -39,8 +39,8 @@ class _CellsFirst(nn.Module):
         to_neighbour = to_neighbour.permute(2, 1, 0)
         shape = stencil_shape(to_neighbour)
         stencil = Stencil(primitives.T, differences.permute(2, 1, 0), to_neighbour, shape, gamma, step_ratio)
-        alpha, frames = self.network(stencil), to_neighbour if getattr(self.network, "neighbour_frame", False) else None
-        corrected = learned_differences(stencil.differences, self.strength * alpha, frames)
+        alpha = self.network(stencil)
+        corrected = self.correction.corrected(stencil.differences, self.strength * alpha, directions(to_neighbour))
         return alpha.permute(2, 1, 0), corrected.permute(2, 1, 0)
 
 
@@ -48,8 +48,8 @@ def export_onnx(path: str | Path, network: nn.Module, scheme: Scheme, config: di
     """Write the network in float32, for any number of cells. Return onnxruntime's relative difference from PyTorch."""
     from onnxscript import optimizer
 
-    if getattr(network, "sets_dials", False):
-        raise InputError("the tuner network sets the dials of mlgrad's own reconstruction, so it cannot be exported")
+    if not correction_of(network).exportable:
+        raise InputError("this network sets the parameters of mlgrad's own reconstruction, so it cannot be exported")
     model = _CellsFirst(copy.deepcopy(network), scheme).to("cpu", torch.float32).eval()
     cells = {0: torch.export.Dim("cells")}
     try:
@@ -77,9 +77,8 @@ def export_onnx(path: str | Path, network: nn.Module, scheme: Scheme, config: di
     optimizer.remove_unused_nodes(program.model)
     for node in program.model.graph.all_nodes():
         node.metadata_props.clear()  # these quote source lines, with the paths of the exporting machine
-    stored = vars(scheme) | {"flux": None if callable(scheme.flux) else scheme.flux}
-    header = {"format_version": FORMAT_VERSION, "scheme": stored, "config": config or {}}
-    header["neighbour_frame"] = getattr(network, "neighbour_frame", False)
+    header = {"format_version": FORMAT_VERSION, "scheme": stored_scheme(scheme), "config": config or {}}
+    header["neighbour_frame"] = isinstance(model.correction, AlphaInFrames)
     program.model.metadata_props["mlgrad"] = json.dumps(header, default=str)
 
     serialised = program.model_proto.SerializeToString()

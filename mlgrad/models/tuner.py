@@ -1,7 +1,8 @@
 """A network that sets the constants of each cell's reconstruction, for Hancock's step at a large CFL number."""
 
+import inspect
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,18 +10,19 @@ from torch import Tensor, nn
 from mlgrad.errors import require_count
 from mlgrad.mesh.geometry import Geometry, gradient_weights
 from mlgrad.models.deeponet import CellLinear
-from mlgrad.models.equivariant import FLOW_INPUTS, cell_features, flow_inputs, shape_inputs
-from mlgrad.physics.gas import Primitive, sound_speed
-from mlgrad.physics.pointwise import Triple, Value, Vector, formula, like, sqrt, where
+from mlgrad.models.equivariant import FLOW_INPUTS, Features, cell_features, hidden_units, shape_inputs
+from mlgrad.physics.gas import Primitive, Sides, sound_speed
+from mlgrad.physics.pointwise import Triple, Value, formula, like, sqrt, where
 from mlgrad.physics.reconstruction import dot, plus_scaled
+from mlgrad.solver.correction import Network, ReconstructionParameters
 from mlgrad.solver.stencil import Stencil, stencil_shape
 
 CELL_INPUTS, SHAPE_INPUTS = 8, 13
-FACE_ROWS, CELL_ROWS = 6, 3  # of the dials
+FACE_ROWS, CELL_ROWS = 6, 3  # of the reconstruction parameters
 QUIET = 3e-4  # the norm of a stencil's relative differences
 
 
-class Outline(NamedTuple):
+class MeshInputs(NamedTuple):
     """What the network needs of the mesh."""
 
     normal: Tensor  # [2, 3, N]
@@ -29,13 +31,13 @@ class Outline(NamedTuple):
     inputs: Tensor  # [SHAPE_INPUTS, 3, N], as seen from each face and near zero on a regular mesh
 
 
-def outline(geometry: Geometry) -> Outline:
+def mesh_inputs(geometry: Geometry) -> MeshInputs:
     size = geometry.area.sqrt()
     per_face = 6 * geometry.crossing - 3, 2 * geometry.length / size - 3.2
     inputs = torch.stack(
         [*(x.roll(-turn, 0) for x in per_face for turn in range(3)), 1 - geometry.interior.expand(3, -1)]
     )
-    return Outline(
+    return MeshInputs(
         geometry.normal,
         gradient_weights(geometry, "lsq") * size,
         geometry.length.sum(0) / (4 * geometry.area),
@@ -56,34 +58,32 @@ def _size(x: Value, y: Value) -> Value:
 
 
 @formula
-def tuner_features(
-    center: Primitive, a: Primitive, b: Primitive, c: Primitive, x: Triple, y: Triple, courant: Value, gamma: Value
-) -> tuple[Primitive, Primitive, Primitive, Vector, tuple[Value, ...]]:
+def tuner_features(center: Primitive, true: Sides, x: Triple, y: Triple, courant: Value, gamma: Value) -> Features:
     """`cell_features`, with five more inputs that tell shocks, shear layers and contacts apart. x, y: the gradient."""
-    a, b, c, wind, scalars = cell_features(center, a, b, c, courant, gamma)
+    a, b, c, velocity, scalars = cell_features(center, true, courant, gamma)
     a, b, c = _less_sound(a, gamma), _less_sound(b, gamma), _less_sound(c, gamma)
     entropy, u, v, pressure = (a[0], b[0], c[0]), (a[1], b[1], c[1]), (a[2], b[2], c[2]), (a[3], b[3], c[3])
     inputs = (
         scalars[0],
         scalars[1],
         scalars[2] - like(gamma, 2.0),
-        _size(wind.x, wind.y),
+        _size(velocity.x, velocity.y),
         dot(u, x) + dot(v, y),
         abs(dot(v, x) - dot(u, y)),
         _size(dot(pressure, x), dot(pressure, y)),
         _size(dot(entropy, x), dot(entropy, y)),
     )
-    return a, b, c, wind, inputs
+    return a, b, c, velocity, inputs
 
 
 @formula
 def is_quiet(inputs: tuple[Value, ...]) -> Value:
-    """From the inputs of `tuner_features`. The dials of such a cell rest, so the kernels can skip the network."""
+    """From the inputs of `tuner_features`. The outputs of such a cell rest, so the kernels can skip the network."""
     return inputs[0] < like(inputs[0], QUIET / 0.05)
 
 
 @formula
-def _dial(outputs: Triple, stiffness: Value, middle: float, reach: float) -> Triple:
+def _within(outputs: Triple, stiffness: Value, middle: float, reach: float) -> Triple:
     """Each output as a value within `reach` of `middle`."""
     a, b, c = outputs
     center = like(a, middle)
@@ -92,44 +92,49 @@ def _dial(outputs: Triple, stiffness: Value, middle: float, reach: float) -> Tri
 
 
 @formula
-def dials(
+def reconstruction_parameters(
     outputs: tuple[Triple, ...], stiffness: Value, center: Primitive, strength: Value, gamma: Value
 ) -> tuple[Triple, ...]:
-    """From the last layer to the rows of `dialled_increments`. `strength`, below 1, vanishes in uniform flow."""
-    slack = _dial(outputs[7], stiffness, 0.025, 0.025)
+    """From the last layer to the rows of `tuned_increments`. `strength`, below 1, vanishes in uniform flow."""
+    tolerance = _within(outputs[7], stiffness, 0.025, 0.025)
     return (
-        _dial(outputs[0], stiffness, 1.1, 2.0),
-        _dial(outputs[1], stiffness, 1.1, 2.0),
-        _dial(outputs[2], stiffness, 1.1, 2.0),
-        _dial(outputs[3], stiffness, 0.0, 1.0),
-        _dial(outputs[4], stiffness, 0.0, 1.0),
-        _dial(outputs[5], stiffness, 0.0, 1.0),
-        _dial(outputs[6], stiffness, 0.85, 0.85),
+        _within(outputs[0], stiffness, 1.1, 2.0),
+        _within(outputs[1], stiffness, 1.1, 2.0),
+        _within(outputs[2], stiffness, 1.1, 2.0),
+        _within(outputs[3], stiffness, 0.0, 1.0),
+        _within(outputs[4], stiffness, 0.0, 1.0),
+        _within(outputs[5], stiffness, 0.0, 1.0),
+        _within(outputs[6], stiffness, 0.85, 0.85),
         (
-            slack[0] * strength * center.density,
-            slack[1] * strength * sound_speed(center, gamma),
-            slack[2] * strength * center.pressure,
+            tolerance[0] * strength * center.density,
+            tolerance[1] * strength * sound_speed(center, gamma),
+            tolerance[2] * strength * center.pressure,
         ),
-        _dial(outputs[8], stiffness, 0.5, 0.5),
+        _within(outputs[8], stiffness, 0.5, 0.5),
     )
 
 
 @formula
 def stiffness_of(inputs: tuple[Value, ...]) -> Value:
-    """1, or infinite in a quiet cell, which holds its dials at their middles."""
+    """1, or infinite in a quiet cell, which holds its outputs at their middles."""
     return where(is_quiet(inputs), like(inputs[0], math.inf), like(inputs[0], 1.0))
 
 
-class Tuner(nn.Module):
-    """One hidden layer, applied once per face in that face's frame. The sum over the faces sets the cell's own dials.
+def _mesh_and_step(stencil: Stencil) -> tuple[Geometry, Any]:
+    assert stencil.geometry is not None, "the tuner needs a stencil of a whole mesh"
+    return stencil.geometry, stencil.step_ratio * stencil.geometry.area.sqrt()
 
-    As for `Equivariant`, rotation, the order of the neighbours and the units change nothing.
+
+class Tuner(Network):
+    """From a `Stencil` to reconstruction parameters [..., 9, 3, N]: a layer of `width` units, in each face's frame.
+
+    The sum over the faces sets the cell's own. Rotation, the order of the neighbours and the units change nothing.
     """
 
-    sets_dials = True
+    correction = ReconstructionParameters()
 
     def __init__(self, width: int = 8) -> None:
-        super().__init__()
+        super().__init__(width=width)
         require_count("model.width", width)
         self.width = width
         self.hidden = CellLinear(FLOW_INPUTS + CELL_INPUTS + SHAPE_INPUTS, width)
@@ -138,21 +143,21 @@ class Tuner(nn.Module):
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
 
-    def forward(self, stencil: Stencil, geometry: Geometry, hancock_dt: Tensor) -> Tensor:
-        """The dials [..., 9, 3, N], for a step of `hancock_dt` [..., 1 or N]."""
-        normal, (x, y), rate, shape = outline(geometry)
-        a, b, c = (Primitive(*neighbour.unbind(-2)) for neighbour in stencil.differences.unbind(-2))
-        center = Primitive(*stencil.center.unbind(-2))
-        a, b, c, wind, scalars = tuner_features(
-            center, a, b, c, x.unbind(), y.unbind(), hancock_dt * rate, stencil.gamma
-        )
-        hidden = []
-        for k, (first, second, third) in enumerate([(a, b, c), (b, c, a), (c, a, b)]):
-            flow = flow_inputs(first, second, third, wind, Vector(*normal[:, k]))
-            inputs = torch.stack([*flow, *scalars, *(each.expand_as(wind.x) for each in shape[:, k])], -2)
-            hidden.append(self.hidden(inputs).relu())
+    def __init_subclass__(cls) -> None:
+        """A `forward` that requires the geometry and the step is given them from the stencil."""
+        super().__init_subclass__()
+        own: Any = vars(cls).get("forward")
+        if own and len(inspect.signature(own).parameters) == 4:
+            cls.forward = lambda self, stencil, *given: own(self, stencil, *given or _mesh_and_step(stencil))  # type: ignore
+
+    def forward(self, stencil: Stencil, geometry: Geometry | None = None, hancock_dt: Any = 0.0) -> Tensor:
+        """`geometry` and `hancock_dt` [..., 1 or N] replace the stencil's mesh and step."""
+        geometry, dt = _mesh_and_step(stencil) if geometry is None else (geometry, hancock_dt)
+        (normal, (x, y), rate, shape), (center, true) = mesh_inputs(geometry), stencil.states()
+        features = tuner_features(center, true, x.unbind(), y.unbind(), dt * rate, stencil.gamma)
+        hidden, scalars = hidden_units(self.hidden, features, normal, shape), features[4]
         per_face = zip(*(self.head(each)[..., :FACE_ROWS, :].unbind(-2) for each in hidden), strict=True)
         per_cell = self.head(hidden[0] + hidden[1] + hidden[2])[..., FACE_ROWS:, :].split(3, -2)
         outputs = (*per_face, *(row.unbind(-2) for row in per_cell))
-        rows = dials(outputs, stiffness_of(scalars).to(wind.x), center, scalars[1], stencil.gamma)
+        rows = reconstruction_parameters(outputs, stiffness_of(scalars).to(rate), center, scalars[1], stencil.gamma)
         return torch.stack([torch.stack(row, -2) for row in rows], -3)

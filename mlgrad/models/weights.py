@@ -1,10 +1,11 @@
 """Weights files: safetensors, with the network's kind, its scheme and the training config in the header."""
 
 import json
+import logging
 import zlib
-from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -18,27 +19,44 @@ from mlgrad.models.constant import ConstantAlpha
 from mlgrad.models.deeponet import DeepONet
 from mlgrad.models.equivariant import Equivariant
 from mlgrad.models.tuner import Tuner
-from mlgrad.solver.settings import Scheme, Time, with_stepping
+from mlgrad.solver.correction import Network
+from mlgrad.solver.settings import Scheme, Stepping, Time
 
-FORMAT_VERSION = 1
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 2
 SHIPPED = Path(__file__).parent / "shipped"
-BUILT_IN: dict[type[nn.Module], str] = {
-    Equivariant: "equivariant",
-    DeepONet: "deeponet",
-    ConstantAlpha: "constant",
-    Tuner: "tuner",
-}
+BUILT_IN = {"equivariant": Equivariant, "deeponet": DeepONet, "constant": ConstantAlpha, "tuner": Tuner}
+
+_TRAINED_FOR: WeakKeyDictionary[nn.Module, Stepping | None] = WeakKeyDictionary()  # for each loaded network
 
 
 class Weights(NamedTuple):
+    """A trained network, the scheme that it was trained inside, and the training's config."""
+
     network: nn.Module
     scheme: Scheme
     config: dict[str, Any]
 
+    @property
+    def stepping(self) -> Stepping | None:
+        return Stepping.of(self.config["stepping"]) if self.config.get("stepping") else None
+
     def time(self, default: Time, mesh: MeshSpec | None = None) -> Time:
         """`default` with the integrator and CFL number that the weights were made for, if any, unless it is steady."""
-        stepping = self.config.get("stepping")
-        return default if default.steady or not stepping else with_stepping(default, stepping, mesh)
+        return default if default.steady or self.stepping is None else self.stepping.time(default, mesh)
+
+
+def warn_of_other_integrator(network: nn.Module, time: Time) -> None:
+    """Once for each network, since a study starts many runs with it."""
+    if (own := _TRAINED_FOR.get(network)) and own.integrator != time.integrator:
+        _TRAINED_FOR[network] = None
+        message = "These weights were trained for time.integrator=%s alone, and under %s they can spoil strong shocks"
+        log.warning(message, own.integrator, time.integrator)
+
+
+def stored_scheme(scheme: Scheme) -> dict[str, Any]:
+    return vars(scheme) | {"flux": None if callable(scheme.flux) else scheme.flux}
 
 
 def shipped_weights() -> list[str]:
@@ -46,13 +64,14 @@ def shipped_weights() -> list[str]:
 
 
 def save_weights(path: str | Path, network: nn.Module, scheme: Scheme, config: dict[str, Any] | None = None) -> None:
-    kind = type(network)
-    stored = asdict(replace(scheme, flux="rusanov")) | {"flux": None} if callable(scheme.flux) else asdict(scheme)
+    """Write `network` to `path`, with the `scheme` that it was trained inside and any `config` that JSON can hold."""
+    kind, names = type(network), {built_in: name for name, built_in in BUILT_IN.items()}
     tensors = {name: x.detach().to("cpu", copy=True).contiguous() for name, x in network.state_dict().items()}
     header = {
         "format_version": FORMAT_VERSION,
-        "network": BUILT_IN.get(kind, f"{kind.__module__}.{kind.__qualname__}"),
-        "scheme": stored,
+        "network": names.get(kind, f"{kind.__module__}.{kind.__qualname__}"),
+        "arguments": network.arguments if isinstance(network, Network) else {},
+        "scheme": stored_scheme(scheme),
         "config": config or {},
         "checksum": _checksum(tensors),
     }
@@ -62,7 +81,7 @@ def save_weights(path: str | Path, network: nn.Module, scheme: Scheme, config: d
 
 
 def load_weights(source: str | Path, network: nn.Module | None = None, *, flux: Any = None) -> Weights:
-    """Read shipped weights by name, or a file.
+    """Read the shipped weights with the name `source`, or the file at that path.
 
     Loading runs no code, so weights of your own class need an instance of it as `network`, and weights trained with
     your own flux function need that as `flux`. A built-in network is always built from the file alone.
@@ -86,11 +105,13 @@ def load_weights(source: str | Path, network: nn.Module | None = None, *, flux: 
         if header["scheme"]["flux"] is None and flux is None:
             raise InputError("it was trained with a flux function of your own; pass that to load_weights as `flux`")
         scheme = Scheme(**header["scheme"] | {"flux": header["scheme"]["flux"] or flux})
-        network = _build(header["network"], tensors, network)
+        network = _build(header, tensors, network)
         if any(x.dtype == torch.float64 for x in tensors.values()):
             network.double()
         network.load_state_dict(tensors)
-        return Weights(network, scheme, header["config"])
+        weights = Weights(network, scheme, header["config"])
+        _TRAINED_FOR[network] = weights.stepping
+        return weights
     except InputError as error:
         raise InputError(f"the weights file {source} cannot be used: {error}") from None
     except (SafetensorError, OSError, KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
@@ -105,12 +126,13 @@ def _checksum(tensors: dict[str, torch.Tensor]) -> int:
     return zlib.crc32(b"".join(tensors[name].flatten().view(torch.uint8).numpy().tobytes() for name in sorted(tensors)))
 
 
-def _build(kind: str, tensors: dict[str, torch.Tensor], given: nn.Module | None) -> nn.Module:
-    # Initial values are thrown away, so drawing them must not move the caller's random numbers.
-    with torch.random.fork_rng(devices=[]):
-        for built_in, name in BUILT_IN.items():
-            if name == kind:
-                return built_in(len(tensors["hidden.bias"])) if "hidden.bias" in tensors else built_in()
+def _build(header: dict[str, Any], tensors: dict[str, torch.Tensor], given: nn.Module | None) -> nn.Module:
+    if (kind := header["network"]) in BUILT_IN:
+        if header["format_version"] == 1:  # it kept no arguments, and the only one was a width
+            header["arguments"] = {"width": len(tensors["hidden.bias"])} if "hidden.bias" in tensors else {}
+        # Initial values are thrown away, so drawing them must not move the caller's random numbers.
+        with torch.random.fork_rng(devices=[]):
+            return BUILT_IN[kind](**header["arguments"])
     if given is None:
         raise InputError(
             f"it holds your own network, {kind}, and loading runs no code; name the class with +model._target_={kind}, "

@@ -12,7 +12,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from mlgrad.output.solution import SolutionWriter
 from mlgrad.simulation import Simulation
-from mlgrad.solver.marching import TIME_SLACK
+from mlgrad.solver.marching.loop import TIME_SLACK
 
 log = logging.getLogger(__name__)
 

@@ -18,11 +18,11 @@ from mlgrad.mesh.mesh import Mesh
 from mlgrad.mesh.stored import from_arrays, to_arrays, with_boundaries_of
 from mlgrad.output.paraview import write_xdmf
 from mlgrad.simulation import Simulation
-from mlgrad.solver.marching import Progress
+from mlgrad.solver.marching.loop import Progress
 
 FORMAT, FORMAT_VERSION = "mlgrad solution", 2
 FILE_NAME = "solution.h5"
-_SCALARS = [field.name for field in fields(Progress) if field.name not in ("conserved", "residuals", "held")]
+_SCALARS = [field.name for field in fields(Progress) if field.name not in ("conserved", "residuals", "outputs")]
 _CHUNK_CELLS = 2**16
 
 
@@ -70,8 +70,8 @@ def read_solution(path: str | Path) -> Solution:
         restart = file["restart"]
         scalars = {name: restart.attrs[name].item() for name in _SCALARS}
         conserved = torch.from_numpy(restart["conserved"][:].T.copy())
-        held = torch.from_numpy(restart["held"][:]) if restart.attrs.get("holds") else None
-        progress = Progress(conserved, residuals=restart["residuals"][:].tolist(), held=held, **scalars)
+        outputs = torch.from_numpy(restart["held"][:]) if restart.attrs.get("holds") else None
+        progress = Progress(conserved, residuals=restart["residuals"][:].tolist(), outputs=outputs, **scalars)
         config, times, steps = json.loads(file.attrs["config"]), file["time"][:].tolist(), file["step"][:].tolist()
         return Solution(path, config, file.attrs["mesh_fingerprint"], times, steps, progress)
 
@@ -165,10 +165,12 @@ class SolutionWriter:
             restart["conserved"][:] = progress.conserved.numpy().T
             restart["residuals"].resize(len(progress.residuals), axis=0)
             restart["residuals"][:] = progress.residuals
-            if progress.held is not None:
-                held = progress.held.numpy()
-                restart.require_dataset("held", held.shape, held.dtype)[:] = held
-            restart.attrs.update({name: getattr(progress, name) for name in _SCALARS}, holds=progress.held is not None)
+            if progress.outputs is not None:
+                outputs = progress.outputs.numpy()
+                restart.require_dataset("held", outputs.shape, outputs.dtype)[:] = outputs
+            restart.attrs.update(
+                {name: getattr(progress, name) for name in _SCALARS}, holds=progress.outputs is not None
+            )
         with self._spare.open("rb+") as written:
             os.fsync(written.fileno())
 

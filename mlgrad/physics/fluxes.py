@@ -20,7 +20,10 @@ def wave_speed(state: Primitive, normal: Vector, gamma: Value) -> Value:
 
 @formula
 def flux_rusanov(left: Primitive, right: Primitive, normal: Vector, gamma: Value) -> Conserved:
-    """Rusanov (1961): (f_L + f_R)/2 - speed (w_R - w_L)/2, with the terms gathered by side."""
+    """Rusanov (1961): (f_L + f_R)/2 - speed (w_R - w_L)/2, with the terms gathered by side.
+
+    `left` and `right` are primitives and `normal` has unit length. All their fields have one shape, as the result's do.
+    """
     half = like(gamma, 0.5)
     velocity_left, velocity_right = normal_velocity(left, normal), normal_velocity(right, normal)
     speed = maximum(wave_speed(left, normal, gamma), wave_speed(right, normal, gamma))
@@ -38,7 +41,7 @@ def flux_rusanov(left: Primitive, right: Primitive, normal: Vector, gamma: Value
 
 @formula
 def flux_hllc(left: Primitive, right: Primitive, normal: Vector, gamma: Value) -> Conserved:
-    """Toro, Spruce and Speares (1994), with the wave speeds of Davis (1988)."""
+    """Toro, Spruce and Speares (1994), with the wave speeds of Davis (1988). Arguments: as `flux_rusanov`."""
     zero = like(gamma, 0.0)
     velocity_left, velocity_right = normal_velocity(left, normal), normal_velocity(right, normal)
     sound_left, sound_right = sound_speed(left, gamma), sound_speed(right, gamma)

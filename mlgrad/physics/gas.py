@@ -16,6 +16,9 @@ class Primitive(NamedTuple):
     pressure: Value
 
 
+Sides = tuple[Primitive, Primitive, Primitive]  # one for each face of a cell
+
+
 class Conserved(NamedTuple):
     """The conserved variables, or a flux of them."""
 
@@ -73,8 +76,10 @@ def choose(condition: Value, if_true: Primitive, if_false: Primitive) -> Primiti
 
 
 def to_conserved(primitive: Tensor, gamma: float = 1.4) -> Tensor:
+    """(density, u, v, pressure) [..., 4, N] as (density, x and y momentum, total energy) [..., 4, N]."""
     return torch.stack(conserved_state(Primitive(*primitive.unbind(-2)), gamma), -2)
 
 
 def to_primitive(conserved: Tensor, gamma: float = 1.4) -> Tensor:
+    """(density, x and y momentum, total energy) [..., 4, N] as (density, u, v, pressure) [..., 4, N]."""
     return torch.stack(primitive_state(Conserved(*conserved.unbind(-2)), gamma), -2)

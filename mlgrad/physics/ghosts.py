@@ -1,18 +1,22 @@
-"""The state beyond a boundary face. The subsonic kinds linearise the characteristics about the interior state."""
+"""The state beyond a boundary face, from (interior state, prescribed state, outward unit normal, gamma).
+
+The subsonic kinds linearise the characteristics about the interior state.
+"""
+
+from collections.abc import Callable, Collection
+from functools import cache
+from typing import NamedTuple
 
 from mlgrad.physics.fluxes import normal_velocity
 from mlgrad.physics.gas import Primitive, admissible, choose, sound_speed
-from mlgrad.physics.pointwise import Value, Vector, formula, like
+from mlgrad.physics.pointwise import Formula, Value, Vector, formula, like
 
-SUPERSONIC_INFLOW, SUBSONIC_INFLOW, SUBSONIC_OUTFLOW, SUPERSONIC_OUTFLOW, FARFIELD, SLIP_WALL = range(1, 7)
-KIND_CODES = {
-    "supersonic_inflow": SUPERSONIC_INFLOW,
-    "subsonic_inflow": SUBSONIC_INFLOW,
-    "subsonic_outflow": SUBSONIC_OUTFLOW,
-    "supersonic_outflow": SUPERSONIC_OUTFLOW,
-    "farfield": FARFIELD,
-    "slip_wall": SLIP_WALL,
-}
+Ghost = Callable[[Primitive, Primitive, Vector, Value], Primitive]
+
+
+class BoundaryKind(NamedTuple):
+    ghost: Ghost
+    takes_state: bool = True
 
 
 @formula
@@ -26,29 +30,74 @@ def _behind_sound_wave(state: Primitive, pressure: Value, normal: Vector, sound:
 
 
 @formula
-def ghost_state(kind: Value, interior: Primitive, prescribed: Primitive, normal: Vector, gamma: Value) -> Primitive:
-    """The ghost for the boundary kind with code `kind`, at a face with outward unit `normal`."""
+def ghost_prescribed(interior: Primitive, prescribed: Primitive, normal: Vector, gamma: Value) -> Primitive:
+    return prescribed
+
+
+@formula
+def ghost_interior(interior: Primitive, prescribed: Primitive, normal: Vector, gamma: Value) -> Primitive:
+    return interior
+
+
+@formula
+def ghost_subsonic_inflow(interior: Primitive, prescribed: Primitive, normal: Vector, gamma: Value) -> Primitive:
     sound = sound_speed(interior, gamma)
-    impedance = interior.density * sound
-    velocity = normal_velocity(interior, normal)
+    impedance, slip = interior.density * sound, normal_velocity(prescribed, normal) - normal_velocity(interior, normal)
+    pressure = like(gamma, 0.5) * (prescribed.pressure + interior.pressure - impedance * slip)
+    ghost = _behind_sound_wave(prescribed, pressure, normal, sound, impedance)
+    return choose(admissible(ghost), ghost, prescribed)  # far from that state the linearisation can go negative
 
-    slip = normal_velocity(prescribed, normal) - velocity
-    inflow_pressure = like(gamma, 0.5) * (prescribed.pressure + interior.pressure - impedance * slip)
-    inflow = _behind_sound_wave(prescribed, inflow_pressure, normal, sound, impedance)
-    outflow = _behind_sound_wave(interior, prescribed.pressure, normal, sound, -impedance)
-    # Far from the prescribed state the linearisation can go negative.
-    inflow = choose(admissible(inflow), inflow, prescribed)
-    outflow = choose(admissible(outflow), outflow, interior)
-    twice = velocity + velocity
-    wall = Primitive(interior.density, interior.u - twice * normal.x, interior.v - twice * normal.y, interior.pressure)
 
-    farfield = choose(
-        velocity < like(gamma, 0.0),
-        choose(velocity <= -sound, prescribed, inflow),
-        choose(velocity >= sound, interior, outflow),
+@formula
+def ghost_subsonic_outflow(interior: Primitive, prescribed: Primitive, normal: Vector, gamma: Value) -> Primitive:
+    sound = sound_speed(interior, gamma)
+    ghost = _behind_sound_wave(interior, prescribed.pressure, normal, sound, -(interior.density * sound))
+    return choose(admissible(ghost), ghost, interior)
+
+
+@formula
+def ghost_farfield(interior: Primitive, prescribed: Primitive, normal: Vector, gamma: Value) -> Primitive:
+    sound, velocity = sound_speed(interior, gamma), normal_velocity(interior, normal)
+    inflow = choose(velocity <= -sound, prescribed, ghost_subsonic_inflow(interior, prescribed, normal, gamma))
+    outflow = choose(velocity >= sound, interior, ghost_subsonic_outflow(interior, prescribed, normal, gamma))
+    return choose(velocity < like(gamma, 0.0), inflow, outflow)
+
+
+@formula
+def ghost_slip_wall(interior: Primitive, prescribed: Primitive, normal: Vector, gamma: Value) -> Primitive:
+    twice = like(gamma, 2.0) * normal_velocity(interior, normal)
+    return Primitive(interior.density, interior.u - twice * normal.x, interior.v - twice * normal.y, interior.pressure)
+
+
+BOUNDARY_KINDS = {
+    "supersonic_inflow": BoundaryKind(ghost_prescribed),
+    "subsonic_inflow": BoundaryKind(ghost_subsonic_inflow),
+    "subsonic_outflow": BoundaryKind(ghost_subsonic_outflow),
+    "farfield": BoundaryKind(ghost_farfield),
+    "supersonic_outflow": BoundaryKind(ghost_interior, takes_state=False),
+    "slip_wall": BoundaryKind(ghost_slip_wall, takes_state=False),
+}
+
+
+def ghost_by_code(kinds: Collection[str] = BOUNDARY_KINDS) -> Formula:
+    """One formula for all these kinds. Its first argument is a kind's code: its place in BOUNDARY_KINDS."""
+    return _selection(
+        *((code, kind.ghost) for code, (name, kind) in enumerate(BOUNDARY_KINDS.items()) if name in kinds)
     )
-    ghost = choose(kind == like(gamma, SUPERSONIC_INFLOW), prescribed, interior)
-    ghost = choose(kind == like(gamma, SUBSONIC_INFLOW), inflow, ghost)
-    ghost = choose(kind == like(gamma, SUBSONIC_OUTFLOW), outflow, ghost)
-    ghost = choose(kind == like(gamma, FARFIELD), farfield, ghost)
-    return choose(kind == like(gamma, SLIP_WALL), wall, ghost)
+
+
+@cache
+def _selection(last: tuple[int, Ghost], *others: tuple[int, Ghost]) -> Formula:
+    (code, ghost), rest = last, _selection(*others) if others else None
+
+    def only(kind: Value, *arguments: Value) -> Primitive:
+        return ghost(*arguments)
+
+    def either(kind: Value, *arguments: Value) -> Primitive:
+        return choose(kind == like(kind, code), ghost(*arguments), rest(kind, *arguments))  # type: ignore[misc]
+
+    chosen = either if rest else only
+    # Numba's cache knows a function by the name under which it can be imported.
+    chosen.__name__ = chosen.__qualname__ = f"{ghost.__name__}_{code}_{rest and rest.__name__}"
+    globals()[chosen.__name__] = chosen
+    return formula(chosen)

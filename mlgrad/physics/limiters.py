@@ -1,20 +1,25 @@
 """Slope limiters. Each gives the factor on one variable's gradient in one cell.
 
-The arguments are the unlimited increments from the centroid to the three faces, the room below (<= 0) and above (>= 0)
-the cell's value among its neighbours, and Venkatakrishnan's threshold (K sqrt(area))^3. `limiter_mlp` takes the room at
-each of the three corners.
+The arguments are the unlimited increments from the centroid to the three faces, the bounds below (<= 0) and above
+(>= 0) the cell's value among its neighbours, and Venkatakrishnan's threshold (K sqrt(area))^3.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from mlgrad.physics.pointwise import TINY, Triple, Value, formula, has_minus_sign, like, maximum, minimum, where
 
 Limiter = Callable[[Triple, Value, Value, Value], Value]
 
 
+class LimiterKind(NamedTuple):
+    factor: Limiter
+    at_corners: bool = False  # it takes bounds for each of the three corners, from all the cells that meet there
+
+
 @formula
 def _venkatakrishnan_face(b: Value, below: Value, above: Value, epsilon: Value) -> Value:
-    """(a^2 + 2ab + epsilon) / (a^2 + 2b^2 + ab + epsilon), where a is the room on the side that b points to."""
+    """(a^2 + 2ab + epsilon) / (a^2 + 2b^2 + ab + epsilon), where a is the bound on the side that b points to."""
     a = where(has_minus_sign(b), below, above)
     common = a * (a + b) + epsilon
     return (common + a * b) / (common + (b + b) * b)
@@ -60,9 +65,9 @@ def limiter_none(increments: Triple, below: Value, above: Value, threshold: Valu
     return like(above, 1.0)
 
 
-LIMITERS: dict[str, Limiter] = {
-    "venkatakrishnan": limiter_venkatakrishnan,
-    "barth_jespersen": limiter_barth_jespersen,
-    "mlp": limiter_mlp,
-    "none": limiter_none,
+LIMITERS = {
+    "venkatakrishnan": LimiterKind(limiter_venkatakrishnan),
+    "barth_jespersen": LimiterKind(limiter_barth_jespersen),
+    "mlp": LimiterKind(limiter_mlp, at_corners=True),
+    "none": LimiterKind(limiter_none),
 }

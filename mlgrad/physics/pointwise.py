@@ -12,9 +12,10 @@ import torch
 
 Value: TypeAlias = Any
 Triple: TypeAlias = tuple[Value, Value, Value]  # one value for each face of a cell
+Formula: TypeAlias = Callable[..., Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-FORMULAS: list[Callable[..., Any]] = []
+FORMULAS: list[Formula] = []
 
 # Guards 0/0. Its square is still a normal float32, and it is far below any difference that matters.
 TINY = 1e-15
@@ -43,7 +44,7 @@ def sqrt(value: Value) -> Value:
 
 
 def log(value: Value) -> Value:
-    return torch.log(value)
+    return np.log(value) if isinstance(value, _SCALARS) else torch.log(value)
 
 
 def maximum(first: Value, second: Value) -> Value:

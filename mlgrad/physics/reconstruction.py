@@ -5,10 +5,10 @@ from mlgrad.physics.limiters import Limiter
 from mlgrad.physics.pointwise import Triple, Value, Vector, formula, like, maximum, minimum, to_frame
 
 Triples = tuple[Triple, Triple, Triple, Triple]  # for each primitive
-# What limiting needs from the mesh and the scheme: the weights of `unlimited_increments`, the threshold, the room.
+# What limiting needs from the mesh and the scheme: the weights of `unlimited_increments`, threshold and bound scale.
 Limits = tuple[tuple[Triple, Triple], Value, Value]
 
-DIAL_ROWS = 9
+PARAMETER_ROWS = 9
 
 
 @formula
@@ -47,7 +47,7 @@ def plus_scaled(a: Triple, factor: Value, b: Triple) -> Triple:
 
 @formula
 def neighbour_bounds(differences: Triple) -> tuple[Value, Value]:
-    """The room below and above a cell's value among its three neighbours."""
+    """The bounds below and above a cell's value among its three neighbours."""
     zero = like(differences[0], 0.0)
     below = minimum(minimum(minimum(differences[0], differences[1]), differences[2]), zero)
     return below, maximum(maximum(maximum(differences[0], differences[1]), differences[2]), zero)
@@ -55,7 +55,7 @@ def neighbour_bounds(differences: Triple) -> tuple[Value, Value]:
 
 @formula
 def unlimited_increments(differences: Triple, weights: tuple[Triple, Triple]) -> Triple:
-    """One variable's change from the centroid to the three faces, divided by the room.
+    """One variable's change from the centroid to the three faces, divided by the bound scale.
 
     The weights give the first two. The centroid is the mean of the three midpoints, so the third is minus their sum.
     """
@@ -70,65 +70,65 @@ def times(factor: Value, increments: Triple) -> Triple:
 
 @formula
 def limited_increments(differences: Triple, bounds: tuple[Value, Value], limiter: Limiter, limits: Limits) -> Triple:
-    weights, threshold, room = limits
+    weights, threshold, bound_scale = limits
     increments = unlimited_increments(differences, weights)
-    return times(room * limiter(increments, bounds[0], bounds[1], threshold), increments)
+    return times(bound_scale * limiter(increments, bounds[0], bounds[1], threshold), increments)
 
 
 @formula
-def _dialled(
-    differences: Triple, dials: tuple[Triple, ...], group: int, crossing: Triple, limiter: Limiter, limits: Limits
+def _tuned(
+    differences: Triple, rows: tuple[Triple, ...], group: int, crossing: Triple, limiter: Limiter, limits: Limits
 ) -> Triple:
-    gain, pull, share, slack = dials[group], dials[3 + group], dials[6][group], dials[7][group]
+    weight, blend, scale, tolerance = rows[group], rows[3 + group], rows[6][group], rows[7][group]
     below, above = neighbour_bounds(differences)
-    weighted = gain[0] * differences[0], gain[1] * differences[1], gain[2] * differences[2]
-    a, b, c = limited_increments(weighted, (share * below - slack, share * above + slack), limiter, limits)
+    weighted = weight[0] * differences[0], weight[1] * differences[1], weight[2] * differences[2]
+    a, b, c = limited_increments(weighted, (scale * below - tolerance, scale * above + tolerance), limiter, limits)
     return (
-        a + pull[0] * (crossing[0] * differences[0] - a),
-        b + pull[1] * (crossing[1] * differences[1] - b),
-        c + pull[2] * (crossing[2] * differences[2] - c),
+        a + blend[0] * (crossing[0] * differences[0] - a),
+        b + blend[1] * (crossing[1] * differences[1] - b),
+        c + blend[2] * (crossing[2] * differences[2] - c),
     )
 
 
 @formula
-def dialled_increments(
+def tuned_increments(
     center: Primitive,
     differences: Triples,
-    dials: tuple[Triple, ...],
+    rows: tuple[Triple, ...],
     crossing: Triple,
     limiter: Limiter,
     limits: Limits,
     gamma: Value,
 ) -> Triples:
-    """The increments under a network's dials, for three groups: density at constant pressure, velocity and pressure.
+    """The increments under reconstruction parameters for density at constant pressure, velocity and pressure.
 
-    Rows 0 to 2 of `dials` weigh each group's differences. Rows 3 to 5 pull its limited increments towards the central
-    ones, `crossing` times the differences. Rows 6 and 7 scale and widen each group's bounds, and row 8 is the `lead`
-    of `predicted`.
+    Rows 0 to 2 weigh each of those groups' differences. Rows 3 to 5 blend its limited increments with the central
+    ones, `crossing` times the differences. Rows 6 to 8 are each group's bound scale, bound tolerance and predictor
+    fraction.
     """
     compliance = center.density / (gamma * center.pressure)
-    entropy = _dialled(plus_scaled(differences[0], -compliance, differences[3]), dials, 0, crossing, limiter, limits)
-    u = _dialled(differences[1], dials, 1, crossing, limiter, limits)
-    v = _dialled(differences[2], dials, 1, crossing, limiter, limits)
-    pressure = _dialled(differences[3], dials, 2, crossing, limiter, limits)
+    entropy = _tuned(plus_scaled(differences[0], -compliance, differences[3]), rows, 0, crossing, limiter, limits)
+    u = _tuned(differences[1], rows, 1, crossing, limiter, limits)
+    v = _tuned(differences[2], rows, 1, crossing, limiter, limits)
+    pressure = _tuned(differences[3], rows, 2, crossing, limiter, limits)
     return plus_scaled(entropy, compliance, pressure), u, v, pressure
 
 
 @formula
 def predicted(
-    center: Primitive, increments: Triples, outward: tuple[Triple, Triple], lead: Triple, dt: Value, gamma: Value
+    center: Primitive, increments: Triples, outward: tuple[Triple, Triple], fraction: Triple, dt: Value, gamma: Value
 ) -> Primitive:
-    """Hancock's predictor (van Leer 1984): the cell's primitives `lead` * dt on, by the gradient of its increments.
+    """Hancock's predictor (van Leer 1984): the cell's primitives `fraction` * dt on, by its limited gradient.
 
-    `outward` holds x and y of each face's normal times length / area. `lead` is for density, velocity and pressure.
+    `outward` holds x and y of each face's normal times length / area. The fractions: density, velocity, pressure.
     """
     density, u, v, pressure = center
     x, y = outward
     sweep = u * x[0] + v * y[0], u * x[1] + v * y[1], u * x[2] + v * y[2]
     divergence, volume = dot(increments[1], x) + dot(increments[2], y), like(gamma, 1.0) / density
     return Primitive(
-        density - lead[0] * dt * (dot(sweep, increments[0]) + density * divergence),
-        u - lead[1] * dt * (dot(sweep, increments[1]) + volume * dot(increments[3], x)),
-        v - lead[1] * dt * (dot(sweep, increments[2]) + volume * dot(increments[3], y)),
-        pressure - lead[2] * dt * (dot(sweep, increments[3]) + gamma * pressure * divergence),
+        density - fraction[0] * dt * (dot(sweep, increments[0]) + density * divergence),
+        u - fraction[1] * dt * (dot(sweep, increments[1]) + volume * dot(increments[3], x)),
+        v - fraction[1] * dt * (dot(sweep, increments[2]) + volume * dot(increments[3], y)),
+        pressure - fraction[2] * dt * (dot(sweep, increments[3]) + gamma * pressure * divergence),
     )

@@ -1,1 +1,1 @@
-"""The differentiable PyTorch simulator, and the time marching that every engine shares."""
+"""The finite volume scheme, and what its engines have in common."""

@@ -10,15 +10,17 @@ from mlgrad.errors import InputError
 from mlgrad.mesh.geometry import Geometry
 from mlgrad.mesh.mesh import Mesh
 from mlgrad.physics.gas import Primitive, admissible
-from mlgrad.physics.ghosts import KIND_CODES
-from mlgrad.solver.settings import KINDS_WITH_STATE, Boundary
+from mlgrad.physics.ghosts import BOUNDARY_KINDS, ghost_by_code
+from mlgrad.physics.pointwise import Formula
+from mlgrad.solver.settings import Boundary
 
 
 class BoundaryFaces(NamedTuple):
     slots: Tensor  # [B]
-    kind: Tensor  # [B], codes from KIND_CODES, as floats
+    kind: Tensor  # [B], the codes that `ghost` takes, as floats
     normal: Tensor  # [2, B]
     prescribed: Tensor  # [4, B]
+    ghost: Formula
 
 
 class BoundaryConditions:
@@ -38,7 +40,7 @@ class BoundaryConditions:
         self._moving = [
             name
             for name, boundary in self._boundaries.items()
-            if callable(boundary.state) and boundary.varies_in_time and boundary.kind in KINDS_WITH_STATE
+            if callable(boundary.state) and boundary.varies_in_time and BOUNDARY_KINDS[boundary.kind].takes_state
         ]
         self.varies_in_time = bool(self._moving)
         self._faces: BoundaryFaces | None = None
@@ -49,12 +51,14 @@ class BoundaryConditions:
         self._midpoints = {name: _midpoints(mesh, nodes, slots) for name, slots in groups.items()}
         self._states = {name: self._evaluate(name, 0.0) for name in groups}
         slots = torch.cat(list(groups.values()))
-        kind = torch.cat([torch.full_like(group, KIND_CODES[boundaries[name].kind]) for name, group in groups.items()])
+        kinds, codes = [boundaries[name].kind for name in groups], list(BOUNDARY_KINDS)
+        kind = torch.cat([torch.full_like(group, codes.index(own)) for own, group in zip(kinds, groups.values())])
         self._faces = BoundaryFaces(
             slots.to(device),
             kind.to(device, dtype),
             geometry.normal.flatten(1)[:, slots].to(device, dtype),
             torch.cat(list(self._states.values()), 1).to(device, dtype),
+            ghost_by_code(kinds),
         )
 
     def at(self, time: float) -> BoundaryFaces | None:
@@ -66,7 +70,7 @@ class BoundaryConditions:
     def _evaluate(self, name: str, time: float) -> Tensor:
         """The checked state [4, faces] of one group, in float64 on the CPU."""
         boundary, (x, y) = self._boundaries[name], self._midpoints[name]
-        if boundary.kind not in KINDS_WITH_STATE:
+        if not BOUNDARY_KINDS[boundary.kind].takes_state:
             return torch.ones(4, len(x), dtype=torch.float64)  # never used, but it must keep unused branches finite
         given = boundary.state(x, y, time) if callable(boundary.state) else boundary.state
         try:

@@ -1,15 +1,28 @@
-"""What the time marching asks of an engine, and the engine that PyTorch gives."""
+"""What the time marching asks of an engine."""
 
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from mlgrad.physics.gas import Primitive, admissible, to_primitive
-from mlgrad.solver import stages
-from mlgrad.solver.simulator import Simulator
+from mlgrad.solver.discretization import Discretization
+from mlgrad.solver.integrators import INTEGRATORS
+from mlgrad.solver.settings import Time
 
 Field: TypeAlias = Any  # values per cell, in the engine's own layout
+
+
+class Stage(NamedTuple):
+    """An Euler step of `dt` from `state`, blended with `start` as `weight` : 1 - `weight`."""
+
+    state: Field
+    start: Field
+    weight: float = 1.0
+    dt: float = 0.0
+    time: float = 0.0
+    rates: Field | None = None  # with these, each cell steps by dt / its rate
+    first_order: Tensor | None = None  # [N], the cells that are forced to it
 
 
 class Tally(NamedTuple):
@@ -20,6 +33,17 @@ class Tally(NamedTuple):
     fallback_cells: int
 
 
+class Chunk(NamedTuple):
+    """Steps that were taken without a look at their results."""
+
+    state: Field
+    steps: int  # how many led to `state`: an engine may stop early
+    tally: Tally
+    admissible_steps: int  # how many came before the first that left a cell inadmissible
+    fastest: list[float]  # each step's largest wave rate, if the step adapts
+    mean_squares: list[float]  # each step's `mean_square_change`, in a steady run
+
+
 def mean_square_change(new: Tensor, old: Tensor, rates: Tensor) -> Tensor:
     """The square of cfl times the residual of a steady step, on the states' device."""
     change = (new[0] - old[0]) * rates
@@ -28,99 +52,47 @@ def mean_square_change(new: Tensor, old: Tensor, rates: Tensor) -> Tensor:
     return change.double().square().mean()
 
 
-class Engine(Protocol):
+class Engine(ABC):
     name: str
+    longest_chunk = 0  # above 1 where a look at a step costs much beside the step, or has to wait for a device
 
+    def __init__(self, discretization: Discretization, settings: Time) -> None:
+        self.discretization, self.integrator = discretization, INTEGRATORS[settings.integrator]
+
+    @abstractmethod
     def load(self, conserved: Tensor) -> Field:
         """A copy of the state [4, N]."""
 
+    @abstractmethod
     def view(self, field: Field) -> Tensor:
         """A state as [4, N], or rates as [N]. The next stage may overwrite it."""
 
-    def refresh(self, state: Field, time: float, euler_dt: float, hancock_dt: float) -> None:
-        """`Simulator.evaluate`, for the stages to come."""
+    @abstractmethod
+    def refresh(self, state: Field, time: float, dt: float) -> None:
+        """Evaluate the network, for the stages to come."""
 
-    def held(self) -> Tensor | None:
+    @abstractmethod
+    def outputs(self) -> Tensor | None:
         """A copy of what `refresh` found, or None with no network."""
 
-    def hold(self, outputs: Tensor) -> None:
-        """Put back what `held` gave."""
+    @abstractmethod
+    def set_outputs(self, outputs: Tensor) -> None: ...
 
-    def stage(
-        self,
-        state: Field,
-        start: Field,
-        weight: float,
-        dt: float,
-        time: float,
-        predict: bool,
-        rates: Field | None,
-        first_order: Tensor | None,
-    ) -> tuple[Field, Tally]:
-        """`Simulator.stage`. With `rates`, each cell steps by dt / its rate. It leaves `state` and `start` intact."""
+    @abstractmethod
+    def stage(self, stage: Stage) -> tuple[Field, Tally]:
+        """It leaves the stage's `state` and `start` intact."""
 
+    @abstractmethod
     def wave_rates(self, state: Field, time: float) -> tuple[Field, float]:
-        """`stages.wave_rates`, and the largest of them."""
+        """One over each cell's step at CFL 1, and the largest of those."""
 
-    def mean_square_change(self, new: Field, old: Field, rates: Field) -> float:
-        """The function of that name."""
-
+    @abstractmethod
     def face_states(self, state: Field, time: float) -> Tensor:
         """The reconstructed primitives [4, 3, N]."""
 
+    def mean_square_change(self, new: Field, old: Field, rates: Field) -> float:
+        return float(mean_square_change(self.view(new), self.view(old), self.view(rates)))
 
-class TorchEngine:
-    name = "torch"
-
-    def __init__(self, simulator: Simulator) -> None:
-        self.simulator = simulator
-        self._held: Tensor | None = None
-
-    def load(self, conserved: Tensor) -> Tensor:
-        return conserved.detach().to(self.simulator.geometry.area, copy=True).contiguous()
-
-    def view(self, field: Tensor) -> Tensor:
-        return field
-
-    @torch.no_grad()
-    def refresh(self, state: Tensor, time: float, euler_dt: float, hancock_dt: float) -> None:
-        self._held = self.simulator.evaluate(state, time, euler_dt, hancock_dt)
-
-    def held(self) -> Tensor | None:
-        return None if self._held is None else self._held.clone()
-
-    def hold(self, outputs: Tensor) -> None:
-        self._held = self.load(outputs)
-
-    @torch.no_grad()
-    def stage(
-        self,
-        state: Tensor,
-        start: Tensor,
-        weight: float,
-        dt: float,
-        time: float,
-        predict: bool,
-        rates: Tensor | None,
-        first_order: Tensor | None,
-    ) -> tuple[Tensor, Tally]:
-        new, fallback = self.simulator.stage(
-            state, start, weight, dt if rates is None else dt / rates, time, self._held, predict, first_order
-        )
-        primitive = Primitive(*to_primitive(new, self.simulator.gamma))
-        density = torch.where(admissible(primitive), primitive.density, -1.0)
-        return new, Tally(float(density.min()), float(primitive.pressure.min()), int(fallback.sum()))
-
-    @torch.no_grad()
-    def wave_rates(self, state: Tensor, time: float) -> tuple[Tensor, float]:
-        simulator = self.simulator
-        primitive, boundary = to_primitive(state, simulator.gamma), simulator.conditions.at(time)
-        rates = stages.wave_rates(primitive, boundary, simulator.coefficients, simulator.gamma)
-        return rates, float(rates.max())
-
-    def mean_square_change(self, new: Tensor, old: Tensor, rates: Tensor) -> float:
-        return float(mean_square_change(new, old, rates))
-
-    @torch.no_grad()
-    def face_states(self, state: Tensor, time: float) -> Tensor:
-        return self.simulator.reconstruct(state, self.simulator.conditions.at(time), self._held)[0]
+    def chunk(self, first: Field, refreshes: list[bool], settings: Time, constant_step: float | None) -> Chunk:
+        """A whole step for each of `refreshes`, with no retry and no regard for the end. `first` stays intact."""
+        raise NotImplementedError

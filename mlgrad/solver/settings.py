@@ -5,34 +5,21 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from mlgrad.errors import InputError, require_choice, require_count, require_number
+from mlgrad.physics.fluxes import FLUXES
+from mlgrad.physics.ghosts import BOUNDARY_KINDS
+from mlgrad.physics.limiters import LIMITERS
+from mlgrad.solver.integrators import INTEGRATORS
 
 if TYPE_CHECKING:
     from mlgrad.mesh.generate import MeshSpec
 
-GRADIENTS = ("lsq", "gg")
-LIMITERS = ("venkatakrishnan", "barth_jespersen", "mlp", "none")
-FLUXES = ("rusanov", "hllc")
-KINDS_WITH_STATE = ("supersonic_inflow", "subsonic_inflow", "subsonic_outflow", "farfield")
-BOUNDARY_KINDS = (*KINDS_WITH_STATE, "supersonic_outflow", "slip_wall")
-
-# Shu and Osher's form: each stage takes an Euler step at `time + offset * dt` from the stage before, and blends it
-# with the step's first state. Each entry is (weight of the Euler step, offset).
-INTEGRATORS = {
-    "euler": ((1.0, 0.0),),
-    "ssprk2": ((1.0, 0.0), (1 / 2, 1.0)),
-    "ssprk3": ((1.0, 0.0), (1 / 4, 1.0), (2 / 3, 0.5)),
-    "hancock": ((1.0, 0.5),),  # its face states are predicted to the middle of the step
-}
-
-
-def step_lengths(integrator: str, dt: Any, zero: Any = 0.0) -> tuple[Any, Any]:
-    """What a network is told of the step: its length if it is Euler's, and if it is Hancock's."""
-    return dt if integrator == "euler" else zero, dt if integrator == "hancock" else zero
+# For each gradient, the factor on alpha: Green-Gauss weighs a difference by 1/2 - alpha, least squares by 1 + alpha.
+ALPHA_STRENGTH = {"lsq": 1.0, "gg": -2.0}
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """The spatial scheme. `k` is Venkatakrishnan's constant; `flux` may be a function like `flux_rusanov`.
+    """The spatial scheme, by names; `flux` may also be a function like `flux_rusanov`. `k` is Venkatakrishnan's.
 
     The gradient is multiplied by `steepening`, and the limiter's bounds by `room`. A network is evaluated at the start
     of every `refresh`-th step, and its outputs hold until the next.
@@ -47,7 +34,7 @@ class Scheme:
     refresh: int = 1
 
     def __post_init__(self) -> None:
-        require_choice("scheme.gradient", self.gradient, GRADIENTS)
+        require_choice("scheme.gradient", self.gradient, ALPHA_STRENGTH)
         require_choice("scheme.limiter", self.limiter, LIMITERS)
         if not callable(self.flux):
             require_choice("scheme.flux", self.flux, FLUXES)
@@ -87,24 +74,39 @@ class Time:
             raise InputError("give exactly one of time.co (a constant step) and time.cfl (an adaptive one)")
         if self.steady and self.cfl is None:
             raise InputError("time.steady=true takes local steps, so it needs time.cfl in place of time.co")
-        if self.steady and self.integrator == "hancock":
-            raise InputError("time.integrator=hancock needs one step for all cells; use ssprk2 in a steady run")
+        if self.steady and INTEGRATORS[self.integrator].predicts:
+            raise InputError(f"time.integrator={self.integrator} takes no local steps; use ssprk2 in a steady run")
         if self.steady and self.end is not None:
             raise InputError("a steady run has no time.end; cap it with time.steps, or set time.steady=false")
         if not self.steady and self.end is None and self.steps is None:
             raise InputError("the run would never stop: give time.end, time.steps or time.steady=true")
 
 
-def with_stepping(time: Time, stepping: object, mesh: "MeshSpec | None" = None) -> Time:
-    """`time` with the keys `integrator` and `cfl`, or with `delaunay_cfl` for that on a generated Delaunay mesh.
+@dataclass(frozen=True)
+class Stepping:
+    """An integrator and its CFL number. `delaunay_cfl` replaces that on a generated Delaunay mesh.
 
     There the step is set by a few stray small cells, which stand a far larger CFL number than a patch of them would.
     """
-    if not isinstance(stepping, Mapping) or set(stepping) - {"delaunay_cfl"} != {"integrator", "cfl"}:
-        raise InputError(f"a stepping must be {{integrator:NAME,cfl:NUMBER}}, not {stepping!r}")
-    irregular = mesh is not None and mesh.path is None and mesh.style == "delaunay"
-    cfl = stepping.get("delaunay_cfl", stepping["cfl"]) if irregular else stepping["cfl"]
-    return replace(time, integrator=stepping["integrator"], co=None, cfl=cfl)
+
+    integrator: str
+    cfl: float
+    delaunay_cfl: float | None = None
+
+    def __post_init__(self) -> None:
+        for cfl in self.cfl, self.cfl if self.delaunay_cfl is None else self.delaunay_cfl:
+            Time(self.integrator, cfl=cfl, steps=1)  # checks them
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Stepping":
+        if not isinstance(given, Mapping) or set(given) - {"delaunay_cfl"} != {"integrator", "cfl"}:
+            raise InputError(f"a stepping must be {{integrator:NAME,cfl:NUMBER}}, not {given!r}")
+        return cls(**given)
+
+    def time(self, default: Time, mesh: "MeshSpec | None" = None) -> Time:
+        """`default` with this step."""
+        irregular = mesh is not None and mesh.path is None and mesh.style == "delaunay"
+        return replace(default, integrator=self.integrator, co=None, cfl=(irregular and self.delaunay_cfl) or self.cfl)
 
 
 @dataclass(frozen=True)
@@ -121,5 +123,5 @@ class Boundary:
 
     def __post_init__(self) -> None:
         require_choice("boundary kind", self.kind, BOUNDARY_KINDS)
-        if self.state is None and self.kind in KINDS_WITH_STATE:
+        if self.state is None and BOUNDARY_KINDS[self.kind].takes_state:
             raise InputError(f"a {self.kind} boundary needs a state [density, u, v, pressure]")

@@ -1,26 +1,37 @@
 """What a network sees."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from mlgrad.mesh.geometry import Geometry
+from mlgrad.physics.gas import Primitive, Sides
 
-class Stencil(NamedTuple):
-    """A network is an `nn.Module` from this to alpha [..., 4, 3, N]: one number per variable, neighbour and cell.
 
-    The two alphas of the velocity act on its x and y components, or along and across the line to the neighbour if the
-    module has the attribute `neighbour_frame = True`.
-    """
+@dataclass(frozen=True, eq=False)
+class Stencil:
+    """Each of N cells with its three neighbours. It unpacks as its first six fields."""
 
     center: Tensor  # [..., 4, N], the cell's density, u, v and pressure
     differences: Tensor  # [..., 4, 3, N], each neighbour's less the cell's; neighbours go anticlockwise
     to_neighbour: Tensor  # [2, 3, N], from the cell's centroid to each neighbour's
     shape: Tensor  # [2, 3, N], the angle from each neighbour to the next, and ln(its distance / the mean distance)
     gamma: float
-    # [..., N], dt / sqrt(area) under explicit Euler, whose own error sharpens the flow. Zero under the other
-    # integrators and with local steps.
-    step_ratio: Tensor | float = 0.0
+    step_ratio: Tensor | float = 0.0  # [..., N], dt / sqrt(area) under the correction's integrator, and otherwise 0
+    geometry: Geometry | None = None  # of the whole mesh; an exported network has none
+
+    def states(self) -> tuple[Primitive, Sides]:
+        """`center` and `differences`, as the formulas take them."""
+        a, b, c = (Primitive(*neighbour.unbind(-2)) for neighbour in self.differences.unbind(-2))
+        return Primitive(*self.center.unbind(-2)), (a, b, c)
+
+    def __getitem__(self, index: Any) -> Any:
+        return (self.center, self.differences, self.to_neighbour, self.shape, self.gamma, self.step_ratio)[index]
+
+    def _replace(self, **changes: Any) -> "Stencil":
+        return replace(self, **changes)
 
 
 def stencil_shape(to_neighbour: Tensor) -> Tensor:

@@ -12,9 +12,10 @@ from mlgrad.data.generate import StoredPart
 from mlgrad.data.trajectories import start_run, states_at
 from mlgrad.errors import BreakdownError
 from mlgrad.output.fields import draw_field
-from mlgrad.solver.settings import Scheme
-from mlgrad.solver.simulator import Simulator
-from mlgrad.training.settings import PENALTIES
+from mlgrad.physics.losses import PENALTIES
+from mlgrad.solver.integrators import INTEGRATORS
+from mlgrad.solver.pytorch.simulator import Simulator
+from mlgrad.solver.settings import Scheme, Stepping
 
 
 def draw_figures(
@@ -23,7 +24,7 @@ def draw_figures(
     parts: Sequence[StoredPart],
     scheme: Scheme,
     network: nn.Module,
-    stepping: object,
+    stepping: Stepping | None,
 ) -> dict[str, Path]:
     paths = {name: folder / f"{name}.png" for name in ("learning_curve", "fields", "alpha")}
     _draw_learning_curve(history, paths["learning_curve"])
@@ -60,7 +61,7 @@ def _draw_learning_curve(history: Sequence[dict[str, float]], path: Path) -> Non
 
 
 def _draw_fields(
-    part: StoredPart, scheme: Scheme, network: nn.Module, stepping: object, fields: Path, alpha: Path
+    part: StoredPart, scheme: Scheme, network: nn.Module, stepping: Stepping | None, fields: Path, alpha: Path
 ) -> None:
     """Density and alpha a fifth of the way along the part's first validation trajectory."""
     case, dt = part.case, part.file.validation_dt[0]
@@ -77,8 +78,10 @@ def _draw_fields(
         densities[name] = state[0]
     limits = float(reference[frame, 0].min()), float(reference[frame, 0].max())
     _draw_row(part, densities, limits, f"Density at step {steps[frame]}, part {part.name}", fields)
-    with torch.no_grad():
-        means = Simulator(case.mesh, scheme, network, case.boundaries, gamma=case.gamma).alpha(state).mean(dim=1)
+    with torch.no_grad():  # with the run's mean step, since a network may depend on it
+        simulator = Simulator(case.mesh, scheme, network, case.boundaries, gamma=case.gamma)
+        seen = simulator.correction.seen_step(INTEGRATORS[run.settings.integrator], run.time / run.step)
+        means = simulator.alpha(state, run.time, seen).mean(dim=1)
     limits = float(means.min()), float(means.max())
     _draw_row(
         part,

@@ -68,7 +68,8 @@ def train(
 ) -> Trained:
     """Train `network` inside `scheme`, making the data if it is missing, and leave it with its best validated weights.
 
-    `config` is stored with the weights and checkpoints; by default it is the recipe and a description of the data.
+    The weights, checkpoint, metrics and figures go to `folder`. `resume` is an earlier one, or its checkpoint. `config`
+    is stored with the weights and checkpoints; by default it is the recipe and a description of the data.
     """
     recipe, folder, threads = recipe or Recipe(), Path(folder).absolute(), threads or torch.get_num_threads()
     _check(network, data, recipe.trainer)
@@ -98,7 +99,7 @@ def train(
         # Again, since a resumed run may have found its best in another folder.
         save_weights(folder / WEIGHTS, network, scheme, config)
         monitor.write_metrics()
-        figures = draw_figures(folder, monitor.history, parts, scheme, network, recipe.stepping)
+        figures = draw_figures(folder, monitor.history, parts, scheme, network, recipe.step)
     return Trained(
         weights=folder / WEIGHTS,
         parameters=sum(parameter.numel() for parameter in network.parameters()),
@@ -144,7 +145,7 @@ def _fit(
     }
     with _quiet_lightning(), torch_threads(monitor.threads):
         trainer = lightning.Trainer(**arguments)
-        data = TrajectoryData(module.parts, module.recipe.batch, module.recipe.seed, module.recipe.stepping)
+        data = TrajectoryData(module.parts, module.recipe.batch, module.recipe.seed, module.recipe.step)
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     return trainer
 
@@ -169,6 +170,7 @@ def _settings(network: nn.Module, scheme: Scheme, parts: Sequence[StoredPart], r
     sections = {"scheme": scheme, "batch": recipe.batch, "loss": recipe.loss, "optimizer": recipe.optimizer}
     settings = {f"{name}.{key}": value for name, section in sections.items() for key, value in vars(section).items()}
     del settings["batch.workers"]
+    settings |= {f"loss.{name}": weight for name, weight in settings.pop("loss.others").items()}
     settings |= {f"data.parts.{part.name}": [part.file.path.name, part.settings.weight] for part in parts}
     model = [type(network).__name__, sum(parameter.numel() for parameter in network.parameters())]
     return _plain(

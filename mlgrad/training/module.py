@@ -30,7 +30,7 @@ class LearnedGradient(LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.network, self.scheme, self.parts, self.recipe = network, scheme, parts, recipe
-        self.batches = Batches(parts, recipe.batch, recipe.seed, recipe.stepping)
+        self.batches = Batches(parts, recipe.batch, recipe.seed, recipe.step)
         self.updates, self.per_epoch = recipe.length(self.batches.per_epoch)
         self.objectives: list[Objective] = []
         self.weights: dict[str, float] | None = None

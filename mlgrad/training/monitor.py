@@ -104,12 +104,12 @@ class Monitor(lightning.Callback):
 
     def _validate(self, trainer: lightning.Trainer, module: LearnedGradient) -> dict[str, float]:
         network = copy.deepcopy(module.network).to("cpu", torch.float32).eval().requires_grad_(False)
-        share = slice(trainer.global_rank, None, trainer.world_size)
-        gains = validation_gains(module.parts, module.scheme, network, self.threads, share, module.recipe.stepping)
-        shares = [gains] * trainer.world_size
+        portion = slice(trainer.global_rank, None, trainer.world_size)
+        gains = validation_gains(module.parts, module.scheme, network, self.threads, portion, module.recipe.step)
+        by_rank = [gains] * trainer.world_size
         if trainer.world_size > 1:
-            torch.distributed.all_gather_object(shares, shares[0])
-        row = summarise([gain for gains in shares for gain in gains]) | {"skipped": int(module.skipped)}
+            torch.distributed.all_gather_object(by_rank, by_rank[0])
+        row = summarise([gain for gains in by_rank for gain in gains]) | {"skipped": int(module.skipped)}
         row = self._record(trainer, row)
         self._bar.update(self._task, description=f"training, gain {row['val/gain']:.1f}%")
         if trainer.is_global_zero:

@@ -7,10 +7,8 @@ from typing import Any
 
 from mlgrad.data.settings import Batching
 from mlgrad.errors import InputError, require_choice, require_count, require_number
-from mlgrad.mesh.generate import MeshSpec
-from mlgrad.solver.settings import Time, with_stepping
-
-PENALTIES = ("tvd", "entropy", "reg")
+from mlgrad.physics.losses import DATA_TERMS, PENALTIES
+from mlgrad.solver.settings import Stepping
 
 
 @dataclass(frozen=True)
@@ -22,17 +20,25 @@ class Loss:
     entropy: float | str = 0.0
     reg: float | str = 0.0
     share: float = 0.03
+    others: Mapping[str, float | str] = field(default_factory=dict)  # the weights of further entries of PENALTIES
 
     def __post_init__(self) -> None:
-        require_choice("loss.data", self.data, ("l2", "log_l1"))
+        require_choice("loss.data", self.data, DATA_TERMS)
         require_number("loss.share", self.share, above=0)
-        for name in PENALTIES:
-            if getattr(self, name) != "auto":
-                require_number(f"loss.{name}", getattr(self, name), least=0)
+        for name, weight in self.weights.items():
+            require_choice("a penalty under loss", name, PENALTIES)
+            if weight != "auto":
+                require_number(f"loss.{name}", weight, least=0)
+
+    @property
+    def weights(self) -> dict[str, Any]:
+        return {"tvd": self.tvd, "entropy": self.entropy, "reg": self.reg, **self.others}
 
 
 @dataclass(frozen=True)
 class Optimizer:
+    """`name` is adam, lion or soap. `lr` is the peak of the one_cycle `schedule`, or the start of the exponential."""
+
     name: str = "adam"
     lr: float = 5e-3
     schedule: str = "one_cycle"
@@ -84,6 +90,8 @@ class Trainer:
 
 @dataclass(frozen=True)
 class Recipe:
+    """All about a training but its network, scheme and data."""
+
     batch: Batching = field(default_factory=Batching)
     loss: Loss = field(default_factory=Loss)
     optimizer: Optimizer = field(default_factory=Optimizer)
@@ -91,21 +99,23 @@ class Recipe:
     seed: int = 0  # of the order of the windows
     precision: int = 32
     engine: str = "auto"  # of the rollouts and their gradients; data and validation take the fastest
-    # As `with_stepping` takes it: the step to train, validate and later run with. None: each part's own.
+    # The step to train, validate and later run with: {"integrator": ..., "cfl": ...}. None: each part's own.
     stepping: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         require_count("seed", self.seed, least=-(2**63))
         require_choice("engine", self.engine, ("auto", "torch", "numba"))
         require_choice("precision", self.precision, (32, 64))
-        if self.stepping is not None:
-            for mesh in (None, MeshSpec()):
-                with_stepping(Time(cfl=1, end=1), self.stepping, mesh)
+        _ = self.step  # checks it
         if self.batch.order == "early" and self.trainer.max_steps is None:
             raise InputError("batch.order=early draws random windows without end; set trainer.max_steps")
         ranks = self.trainer.devices * self.trainer.num_nodes
         if self.batch.size % ranks:
             raise InputError(f"batch.size={self.batch.size} is shared by {ranks} devices; make it a multiple of that")
+
+    @property
+    def step(self) -> Stepping | None:
+        return None if self.stepping is None else Stepping.of(self.stepping)
 
     def length(self, full_epoch: int) -> tuple[int, int]:
         """Updates in all and in each epoch, given how many a pass over every window takes."""

@@ -10,7 +10,7 @@ from torch import nn
 from mlgrad.data.generate import StoredPart
 from mlgrad.data.trajectories import l1_errors, start_run
 from mlgrad.errors import BreakdownError
-from mlgrad.solver.settings import Scheme
+from mlgrad.solver.settings import Scheme, Stepping
 
 BROKEN_DOWN = -1000.0  # the gain given to a run that does not reach its end
 
@@ -20,11 +20,11 @@ def validation_gains(
     scheme: Scheme,
     network: nn.Module | None,
     threads: int,
-    share: slice = slice(None),
-    stepping: object = None,
+    portion: slice = slice(None),
+    stepping: Stepping | None = None,
 ) -> list[tuple[str, float]]:
-    """The part's name and the gain, for each validation trajectory in `share` of them all."""
-    jobs = [(part, index) for part in parts for index in range(len(part.file.validation_dt))][share]
+    """The part's name and the gain, for each validation trajectory in `portion` of them all."""
+    jobs = [(part, index) for part in parts for index in range(len(part.file.validation_dt))][portion]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(lambda job: (job[0].name, _gain(job[0], job[1], scheme, network, stepping)), jobs))
 
@@ -37,7 +37,7 @@ def summarise(gains: Sequence[tuple[str, float]]) -> dict[str, float]:
     return summary
 
 
-def _gain(part: StoredPart, index: int, scheme: Scheme, network: nn.Module | None, stepping: object) -> float:
+def _gain(part: StoredPart, index: int, scheme: Scheme, network: nn.Module | None, stepping: Stepping | None) -> float:
     """In percent, as a mean over the stored frames after the first."""
     steps, reference, classical = part.file.validation(index)
     dt = part.file.validation_dt[index]

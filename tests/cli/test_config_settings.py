@@ -41,10 +41,9 @@ def test_time_keys_displace_their_alternatives(default, given, expected):
         (STEADY, {}, STEADY),
     ],
 )
-def test_weights_bring_their_step_unless_a_key_or_a_steady_run_says_otherwise(default, given, expected, caplog):
+def test_weights_bring_their_step_unless_a_key_or_a_steady_run_says_otherwise(default, given, expected):
     weights = Weights(ConstantAlpha(), Scheme(), {"stepping": {"integrator": "hancock", "cfl": 2}})
     assert resolve_stepping(OmegaConf.create(given), default, weights, None) == expected
-    assert ("hancock alone" in caplog.text) == (expected.integrator != "hancock")
 
 
 def test_the_larger_step_is_for_generated_delaunay_meshes_alone():

@@ -8,15 +8,19 @@ import pytest
 import torch
 from flows import NETWORKS, random_network, rough_case, rough_primitives, square, walls
 
-from mlgrad.kernels import cpu, schedule
-from mlgrad.kernels.cpu_kernels import CACHED_CELLS
-from mlgrad.kernels.tables import Tables, build_tables
+from mlgrad.kernels.cpu import engine as cpu
+from mlgrad.kernels.cpu import schedule
+from mlgrad.kernels.cpu.loops import CACHED_CELLS
+from mlgrad.kernels.layout.tables import Tables, build_tables
 from mlgrad.mesh.build import build_mesh
 from mlgrad.mesh.refine import split
+from mlgrad.physics.fluxes import FLUXES
+from mlgrad.physics.ghosts import BOUNDARY_KINDS
+from mlgrad.physics.limiters import LIMITERS
 from mlgrad.simulation import Simulation, simulate
-from mlgrad.solver import chunks
-from mlgrad.solver.settings import BOUNDARY_KINDS, FLUXES, GRADIENTS, LIMITERS, Boundary, Scheme, Time
-from mlgrad.solver.simulator import Simulator
+from mlgrad.solver.marching import chunks
+from mlgrad.solver.pytorch.simulator import Simulator
+from mlgrad.solver.settings import ALPHA_STRENGTH, Boundary, Scheme, Time
 
 
 def assert_engines_agree(case, scheme, network, precision=64, tolerance=1e-11):
@@ -34,7 +38,7 @@ PAIRS = dict.fromkeys([*((each, "none") for each in LIMITERS), *(("barth_jespers
 
 @pytest.mark.parametrize(("limiter", "name"), [*PAIRS, ("venkatakrishnan", "equivariant"), ("mlp", "equivariant")])
 def test_every_scheme_and_network_equals_pytorch(limiter, name):
-    for gradient, flux in itertools.product(GRADIENTS, FLUXES):
+    for gradient, flux in itertools.product(ALPHA_STRENGTH, FLUXES):
         scheme = Scheme(gradient, limiter, flux, k=0.5, steepening=1.1, room=0.9, refresh=2)
         assert_engines_agree(rough_case(square()), scheme, random_network(name))
 
@@ -87,7 +91,7 @@ def test_threads_and_tiles_change_no_bit(monkeypatch, limiter, periodic):
     method = Scheme(limiter=limiter, refresh=2), random_network("equivariant")
     monkeypatch.setattr(cpu, "TILE_CELLS", 10**6)
     plain = simulate(case, *method, engine="numba", threads=1)
-    monkeypatch.setattr(schedule, "FEW_PACKS", 0)
+    monkeypatch.setattr(schedule, "FEW_BLOCKS", 0)
     for threads, tile in itertools.product((1, 2), (8, 256)):
         monkeypatch.setattr(cpu, "TILE_CELLS", tile)
         run = simulate(case, *method, engine="numba", threads=threads)
@@ -100,16 +104,16 @@ def test_a_schedule_does_all_once_and_reads_only_what_is_surely_written(threads,
     """For more threads than a test machine has. Within a phase, a thread may rely on its own jobs alone."""
     mesh = square(2500, periodic=False)
     tables = Tables(*(table.numpy() for table in build_tables(Simulator(mesh, boundaries=walls(mesh)), threads)))
-    packs, plan = len(tables.slopes), schedule.plan(tables, 0, threads, tile)
+    blocks, plan = len(tables.slopes), schedule.plan(tables, 0, threads, tile)
     cells_of = [
-        {pack for pack in (row.ravel() // schedule.PACK_VALUES).tolist() if pack < packs} for row in tables.sides
+        {block for block in (row.ravel() // schedule.BLOCK_VALUES).tolist() if block < blocks} for row in tables.sides
     ]
     done = {}
     for phase, thread in itertools.product(range(len(plan.first_jobs)), range(threads)):
         for kind, first, last in plan.jobs[slice(*plan.first_jobs[phase, thread : thread + 2])]:
-            for pack in plan.order[first:last].tolist():
-                assert (kind, pack) not in done
-                done[kind, pack] = phase, thread, len(done)
+            for block in plan.order[first:last].tolist():
+                assert (kind, block) not in done
+                done[kind, block] = phase, thread, len(done)
 
     def precedes(first, second):
         (phase, thread, number), later = done[first], done[second]
@@ -174,7 +178,7 @@ def test_an_interrupt_after_a_chunk_loses_nothing(monkeypatch, victim):
 
 
 @pytest.mark.parametrize("cells", [1, 2, 8, 9])
-def test_meshes_of_about_one_pack_equal_pytorch(cells):
+def test_meshes_of_about_one_block_equal_pytorch(cells):
     points = [(0.5 * number, number % 2) for number in range(cells + 2)]
     mesh = build_mesh(points, [(number, number + 1, number + 2) for number in range(cells)])
     assert_engines_agree(rough_case(mesh, walls(mesh), time=Time("ssprk2", cfl=0.5, steps=5)), Scheme(), None)
@@ -191,6 +195,11 @@ SHORT_RUN = """
 import sys, mlgrad
 from mlgrad.cases.riemann import riemann
 from mlgrad.mesh.generate import MeshSpec
+from mlgrad.physics.fluxes import FLUXES
+from mlgrad.physics.ghosts import BOUNDARY_KINDS
+from mlgrad.physics.limiters import LIMITERS
+from mlgrad.solver.integrators import INTEGRATORS
+from mlgrad.solver.engine import Stage
 from mlgrad.solver.settings import Time
 run = mlgrad.Simulation(riemann(MeshSpec(cells=2500), number=6), time=Time(co=0.01, steps=3), engine="numba", threads=2)
 run.advance(3)

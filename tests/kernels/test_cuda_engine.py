@@ -9,9 +9,11 @@ from flows import random_network, rough_case, square, walls
 
 from mlgrad.errors import BreakdownError
 from mlgrad.kernels import selection
+from mlgrad.physics.fluxes import FLUXES
+from mlgrad.physics.ghosts import BOUNDARY_KINDS
 from mlgrad.simulation import Simulation, simulate
-from mlgrad.solver import chunks as chunk_marching
-from mlgrad.solver.settings import BOUNDARY_KINDS, Boundary, Scheme, Time
+from mlgrad.solver.marching import chunks as chunk_marching
+from mlgrad.solver.settings import Boundary, Scheme, Time
 
 SIMULATED = os.environ.get("NUMBA_ENABLE_CUDASIM") == "1"
 CELLS = 20 if SIMULATED else 700
@@ -52,14 +54,14 @@ def step_by_step(case, scheme=None, **options):
 
 @pytest.fixture
 def chunks(monkeypatch):
-    """For each chunk, how many steps were asked for and how many were sound."""
-    from mlgrad.kernels.cuda import CudaEngine
+    """For each chunk, how many steps were asked for and how many were admissible."""
+    from mlgrad.kernels.cuda.engine import CudaEngine
 
     seen, take = [], CudaEngine.chunk
 
     def chunk(self, first, refreshes, *rest):
         taken = take(self, first, refreshes, *rest)
-        seen.append((len(refreshes), taken.sound_steps))
+        seen.append((len(refreshes), taken.admissible_steps))
         return taken
 
     monkeypatch.setattr(CudaEngine, "chunk", chunk)
@@ -85,7 +87,7 @@ def test_float32_on_a_periodic_mesh_equals_the_cpu():
     assert_equals_cpu(case, network=random_network("equivariant"), precision=32, tolerance=2e-5)
 
 
-@pytest.mark.parametrize(("kinds", "varies"), [(BOUNDARY_KINDS[:4], True), (BOUNDARY_KINDS[2:], False)])
+@pytest.mark.parametrize(("kinds", "varies"), [([*BOUNDARY_KINDS][:4], True), ([*BOUNDARY_KINDS][2:], False)])
 def test_boundaries_equal_the_cpu(kinds, varies, chunks):
     def outside(x, y, t):
         return torch.stack([1 + x, 3 * torch.sin(5 * y), 2 * torch.cos(7 * x + 40 * t), 1 + y])
@@ -95,11 +97,13 @@ def test_boundaries_equal_the_cpu(kinds, varies, chunks):
     assert bool(chunks) != varies
 
 
-def test_spoiled_steps_fall_back_and_shorten_as_on_the_cpu(chunks):
+def test_inadmissible_steps_fall_back_and_shorten_as_on_the_cpu(chunks):
     case = walled(Time(cfl=2.5, steps=7), spread=0.8)
     run = assert_equals_cpu(case, Scheme(limiter="none"), tolerance=1e-7)
     assert run.fallback_cells and run.shortened_steps
-    assert any(0 < sound < steps for steps, sound in chunks), "a chunk must be spoiled part of the way through"
+    assert any(0 < admissible < steps for steps, admissible in chunks), (
+        "a chunk must be spoiled part of the way through"
+    )
     assert_identical(run, step_by_step(case, Scheme(limiter="none"), precision=64))
 
 
@@ -175,8 +179,9 @@ def test_auto_checks_the_engine_once_and_takes_it(first_use, chunks, caplog):
 
 
 def test_auto_declines_wrong_kernels_and_says_so_once(first_use, monkeypatch, caplog):
-    from mlgrad.kernels import cuda
+    from mlgrad.kernels.cuda import loops
 
-    monkeypatch.setattr(cuda, "FLUXES", {"rusanov": cuda.FLUXES["hllc"]})
+    wrong = loops.flux_kernel(FLUXES["hllc"])
+    monkeypatch.setattr(loops, "flux_kernel", lambda flux: wrong)
     assert [Simulation(walled(Time(co=0.03, steps=1)), precision=64).engine for _ in range(2)] == ["numba"] * 2
     assert caplog.text.count("declines the CUDA engine") == 1 and "differs from PyTorch" in caplog.text

@@ -7,8 +7,11 @@ import pytest
 import torch
 from flows import NETWORKS, random_network, rough_state, square, walls
 
-from mlgrad.solver.settings import FLUXES, LIMITERS, Scheme
-from mlgrad.solver.simulator import Simulator
+from mlgrad.physics.fluxes import FLUXES
+from mlgrad.physics.limiters import LIMITERS
+from mlgrad.solver.engine import Stage
+from mlgrad.solver.pytorch.simulator import Simulator
+from mlgrad.solver.settings import Scheme, Time
 
 pytest.importorskip("numba_cuda")
 
@@ -32,23 +35,25 @@ def test_the_schemes_here_cover_every_choice():
 def test_kernels_compile_in_their_own_precision(monkeypatch, dtype, limiter, flux, network):
     from numba import cuda
 
-    from mlgrad.kernels import cuda as engine_module
-    from mlgrad.kernels.cuda_device import Buffer
+    from mlgrad.kernels.cuda import engine as engine_module
+    from mlgrad.kernels.cuda.device import for_kernel
 
     launches = []
     monkeypatch.setattr(engine_module, "launch", lambda kernel, *arguments: launches.append((kernel, arguments)))
     monkeypatch.setattr(cuda.dispatcher, "get_current_device", lambda: SimpleNamespace(compute_capability=CAPABILITY))
     mesh, model = square(periodic=False), random_network(network)
     simulator = Simulator(mesh, Scheme(limiter=limiter, flux=flux), model and model.to(dtype), walls(mesh), dtype=dtype)
-    engine = engine_module.CudaEngine(simulator)
+    engine = engine_module.CudaEngine(
+        simulator, Time("hancock" if network in ("tuner", "none") else "euler", cfl=1, steps=1)
+    )
     state = engine.load(rough_state(mesh))
     engine.wave_rates(state, 0.0)
-    engine.refresh(state, 0.0, 0.0, 0.0)
-    engine.stage(state, state, 1.0, 0.0, 0.0, network in ("tuner", "none"), None, None)
+    engine.refresh(state, 0.0, 0.0)
+    engine.stage(Stage(state, state))
 
     assert len({kernel for kernel, _ in launches}) == 6 + (model is not None) + (limiter == "mlp")
     for kernel, arguments in launches:
-        types = tuple(kernel.typeof_pyval(x.array if isinstance(x, Buffer) else x) for x in arguments)
+        types = tuple(map(kernel.typeof_pyval, for_kernel(arguments)))
         if (kernel, types) not in COMPILED:
             COMPILED[kernel, types], _ = cuda.compile_ptx(kernel.py_func, types, device=False, cc=CAPABILITY)
         ptx = COMPILED[kernel, types]

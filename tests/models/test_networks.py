@@ -13,8 +13,8 @@ from mlgrad.errors import InputError
 from mlgrad.models.equivariant import Equivariant
 from mlgrad.models.weights import load_weights, save_weights
 from mlgrad.physics.gas import to_conserved
+from mlgrad.solver.pytorch.simulator import Simulator
 from mlgrad.solver.settings import Scheme
-from mlgrad.solver.simulator import Simulator
 from mlgrad.solver.stencil import Stencil, stencil_shape
 
 
@@ -101,8 +101,9 @@ def test_weights_come_back_whole(tmp_path, name):
     assert torch.equal(loaded.network(random_stencil(0)), network(random_stencil(0)))
 
 
-def test_format_1_opens():
-    network, scheme, config = load_weights(Path(__file__).parents[1] / "formats" / "weights_v1.safetensors")
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_opens(version):
+    network, scheme, config = load_weights(Path(__file__).parents[1] / "formats" / f"weights_v{version}.safetensors")
     assert (scheme, config) == (Scheme("gg", "barth_jespersen", "hllc", 0.5), {"seed": 7})
     flat = torch.nn.utils.parameters_to_vector(network.parameters())
     assert isinstance(network, Equivariant) and flat.tolist() == [index / 64 for index in range(32)]
@@ -133,7 +134,7 @@ def test_bad_weights_files_are_named(tmp_path, damage):
         path.write_bytes(whole[:-2] + bytes([whole[-2] ^ 1]) + whole[-1:])
     elif damage != "nan":
         save_file(
-            {"x": torch.ones(1)}, path, {"mlgrad": json.dumps({"format_version": 2})} if damage == "newer" else None
+            {"x": torch.ones(1)}, path, {"mlgrad": json.dumps({"format_version": 99})} if damage == "newer" else None
         )
     cause = {"missing": "does not exist", "newer": "upgrade mlgrad", "nan": "not finite"}.get(damage, "damaged")
     with pytest.raises(InputError, match=f"bad.safetensors.*{cause}"):

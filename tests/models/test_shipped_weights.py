@@ -24,6 +24,13 @@ def test_fast_takes_fewer_steps_to_a_smaller_error_on_sods_tube(cli):
     assert fast["steps"] < 0.45 * classical["steps"] and fast["error"]["density"] < classical["error"]["density"]
 
 
+def test_the_commands_warn_of_fast_under_another_integrator(cli):
+    short = ("weights=fast", "mesh.cells=200", "time.steps=2")
+    for command in (("simulate", "time.integrator=euler"), ("evaluate", "only=[lax_liu_3]", "baselines=false")):
+        assert cli(*command, *short).output.count("hancock alone") == 1
+    assert "hancock alone" not in cli("simulate", *short).output
+
+
 def test_fine_tuning_fast_keeps_its_step_and_export_refuses_it(cli):
     run = cli("train", "experiment=smoke", "weights=fast", "trainer.max_steps=2", "trainer.max_epochs=1")
     assert mlgrad.load_weights(run.result["weights"]).time(mlgrad.Time(cfl=0.1, end=1)).integrator == "hancock"

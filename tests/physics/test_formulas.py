@@ -7,10 +7,9 @@ from hypothesis import strategies as st
 
 from mlgrad.physics.fluxes import FLUXES, flux_hllc, flux_rusanov
 from mlgrad.physics.gas import Primitive, admissible, entropy, to_conserved, to_primitive
-from mlgrad.physics.ghosts import KIND_CODES, ghost_state
+from mlgrad.physics.ghosts import BOUNDARY_KINDS, ghost_by_code
 from mlgrad.physics.limiters import LIMITERS, limiter_barth_jespersen, limiter_venkatakrishnan
 from mlgrad.physics.pointwise import Vector
-from mlgrad.solver import settings as choices
 
 GAMMA = 1.4
 quick = settings(max_examples=60, derandomize=True, deadline=None)
@@ -33,11 +32,6 @@ def euler_flux(state, angle=0.0):
     nx, ny = math.cos(angle), math.sin(angle)
     vn, energy = u * nx + v * ny, p / 0.4 + density * (u * u + v * v) / 2
     return [density * vn, density * u * vn + p * nx, density * v * vn + p * ny, (energy + p) * vn]
-
-
-def test_every_choice_has_a_formula():
-    assert (set(choices.FLUXES), set(choices.LIMITERS)) == (set(FLUXES), set(LIMITERS))
-    assert set(choices.BOUNDARY_KINDS) == set(KIND_CODES)
 
 
 def test_conversions_and_entropy_by_hand():
@@ -95,9 +89,9 @@ def test_limiters_by_hand():
     assert float(limiter_barth_jespersen(increments, below, above, none)) == pytest.approx(1 / 2)
     assert float(limiter_venkatakrishnan(increments, below, above, none)) == pytest.approx(5 / 11)
     assert float(limiter_venkatakrishnan(increments, below, above, some)) == pytest.approx(10 / 16)
-    for name, limiter in LIMITERS.items():
-        room = (none,) * 3 if name == "mlp" else none
-        assert float(limiter(tensors([0, 0, 0]), room, room, none)) == 1
+    for limiter, at_corners in LIMITERS.values():
+        bound = (none,) * 3 if at_corners else none
+        assert float(limiter(tensors([0, 0, 0]), bound, bound, none)) == 1
 
 
 @pytest.mark.parametrize("limiter", [limiter_barth_jespersen, limiter_venkatakrishnan])
@@ -126,12 +120,14 @@ def test_limited_faces_stay_between_the_neighbours(limiter, first, second, below
 )
 def test_ghost_states_by_hand(kind, v, expected):
     interior, prescribed = Primitive(*tensors([1.4, 0.1, v, 1])), Primitive(*tensors([1.5, 0.2, -0.3, 1.14]))
-    ghost = ghost_state(torch.tensor(KIND_CODES[kind]), interior, prescribed, Vector(*tensors([0, 1])), GAMMA)
+    ghost = ghost_by_code()(
+        torch.tensor([*BOUNDARY_KINDS].index(kind)), interior, prescribed, Vector(*tensors([0, 1])), GAMMA
+    )
     assert [float(x) for x in ghost] == pytest.approx(expected)
 
 
 @quick
-@given(kind=st.sampled_from(list(KIND_CODES.values())), interior=states, prescribed=states)
+@given(kind=st.sampled_from(range(len(BOUNDARY_KINDS))), interior=states, prescribed=states)
 def test_ghosts_are_always_admissible(kind, interior, prescribed):
     sides = Primitive(*tensors(interior)), Primitive(*tensors(prescribed))
-    assert admissible(ghost_state(torch.tensor(kind), *sides, Vector(*tensors([0.6, 0.8])), GAMMA))
+    assert admissible(ghost_by_code()(torch.tensor(kind), *sides, Vector(*tensors([0.6, 0.8])), GAMMA))

@@ -11,9 +11,9 @@ from mlgrad.mesh.refine import split
 from mlgrad.physics.fluxes import flux_rusanov
 from mlgrad.physics.gas import Conserved
 from mlgrad.simulation import Simulation, simulate
-from mlgrad.solver.marching import ResidualHistory
+from mlgrad.solver.marching.steady import ResidualHistory
+from mlgrad.solver.pytorch.simulator import Simulator
 from mlgrad.solver.settings import Boundary, Scheme, Time
-from mlgrad.solver.simulator import Simulator
 
 both_engines = pytest.mark.parametrize("engine", ["torch", "numba"])
 

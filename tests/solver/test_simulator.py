@@ -7,11 +7,14 @@ import torch
 from flows import NETWORKS, random_network, rough_primitives, rough_state, square, totals, walls
 
 from mlgrad.errors import InputError
+from mlgrad.physics.fluxes import FLUXES
 from mlgrad.physics.gas import to_conserved, to_primitive
-from mlgrad.solver.settings import BOUNDARY_KINDS, FLUXES, GRADIENTS, LIMITERS, Boundary, Scheme
-from mlgrad.solver.simulator import Simulator
+from mlgrad.physics.ghosts import BOUNDARY_KINDS
+from mlgrad.physics.limiters import LIMITERS
+from mlgrad.solver.pytorch.simulator import Simulator
+from mlgrad.solver.settings import ALPHA_STRENGTH, Boundary, Scheme
 
-SCHEMES = [Scheme(*choice) for choice in itertools.product(GRADIENTS, LIMITERS, FLUXES)]
+SCHEMES = [Scheme(*choice) for choice in itertools.product(ALPHA_STRENGTH, LIMITERS, FLUXES)]
 
 
 def simulator64(*arguments, **options):
@@ -47,7 +50,7 @@ def test_least_squares_is_exact_on_linear_fields(style):
     assert (faces - (3 + slopes @ midpoints.T).view(4, 3, -1))[..., inner].abs().max() < 1e-12
 
 
-@pytest.mark.parametrize("gradient", GRADIENTS)
+@pytest.mark.parametrize("gradient", ALPHA_STRENGTH)
 def test_learned_gradients_equal_their_definitions_cell_by_cell(gradient):
     mesh = square(periodic=False)
     alpha, field = 0.3 * noise(4, 3, mesh.cells), rough_primitives(mesh.cells, spread=0.01)

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from mlgrad.cases.riemann import riemann
-from mlgrad.kernels.fused_loss import FusedLoss
+from mlgrad.kernels.adjoint.loss import FusedLoss
 from mlgrad.mesh.generate import MeshSpec
 from mlgrad.models.constant import ConstantAlpha
 from mlgrad.physics.exact import riemann_star

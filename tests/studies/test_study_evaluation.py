@@ -12,8 +12,8 @@ from mlgrad.mesh.refine import split
 from mlgrad.models.constant import ConstantAlpha
 from mlgrad.physics.gas import to_primitive
 from mlgrad.simulation import Simulation
+from mlgrad.solver.pytorch.simulator import Simulator
 from mlgrad.solver.settings import Scheme, Time
-from mlgrad.solver.simulator import Simulator
 from mlgrad.studies.convergence import study as convergence
 from mlgrad.studies.core.methods import Method, classical, without_network
 from mlgrad.studies.core.problems import Problem, RowOptions, Setup

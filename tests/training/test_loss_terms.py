@@ -13,11 +13,11 @@ from mlgrad.data.windows import Batches, Window
 from mlgrad.mesh.generate import MeshSpec, rectangle_mesh
 from mlgrad.models.deeponet import DeepONet
 from mlgrad.models.equivariant import Equivariant
-from mlgrad.physics.gas import to_conserved
+from mlgrad.physics.gas import Primitive, to_conserved, to_primitive
+from mlgrad.physics.losses import DATA_TERMS, PENALTIES, Sample
 from mlgrad.solver.settings import Boundary, Scheme
-from mlgrad.training import losses
 from mlgrad.training.module import LearnedGradient
-from mlgrad.training.objective import Objective
+from mlgrad.training.objective import Objective, data_term
 from mlgrad.training.settings import Loss, Optimizer, Recipe, Trainer
 
 PART = Part({"mild": 2}, {"mild": 1}, MeshSpec(cells=120), co=0.03, steps=16, stride=2)
@@ -43,30 +43,42 @@ def random_network():
 def test_data_terms_by_hand():
     target = cells((1, 2, 0, 2), (2, 2, 2, 2))  # its norm is 5
     state = cells((1.3, 2, 0, 2), (2, 2, 1.6, 2))
-    assert losses.loss_l2(state, target, 1.4).item() == pytest.approx(100 * 0.5 / 5)
-    assert losses.loss_log_l1(state, target, 1.4).item() == pytest.approx(math.log(0.7 / 8))
+    assert data_term(DATA_TERMS["l2"], state, target, 1.4).item() == pytest.approx(100 * 0.5 / 5)
+    assert data_term(DATA_TERMS["log_l1"], state, target, 1.4).item() == pytest.approx(math.log(0.7 / 8))
 
 
 def test_tvd_by_hand():
-    before, after = torch.zeros(2, 1, 4, 2, 2)
-    before[0, 0, :, 0], after[0, 0, :, 0] = torch.tensor([3, 4]), torch.tensor([5, -12])  # grows by 8
-    before[0, 0, :, 1] = 7  # falls, which is free
-    after[0, 3, 1, 1] = -2  # grows by 2
-    assert losses.loss_tvd(before, after).item() == pytest.approx(10)
+    before, after = torch.zeros(2, 3, 4, 2)  # values, x and y derivatives, in two cells
+    before[1:, 0, 0], after[1:, 0, 0] = torch.tensor([3, 4]), torch.tensor([5, -12])  # grows by 8
+    before[1:, 0, 1] = 7  # falls, which is free
+    after[2, 3, 1] = -2  # grows by 2
+    assert PENALTIES["tvd"].cell(Sample(*before), Sample(*after), None, None).tolist() == pytest.approx([8, 2])
 
 
 def test_entropy_by_hand():
-    values, eta = losses.with_entropy(cells((2, 3, -1, math.e * 2**1.4)), 1.4)  # s = 2.5
-    assert eta.item() == pytest.approx(-5)
-    assert values[0, 4:, 0].tolist() == pytest.approx([-15, 5])
-    before = torch.tensor([[1.0, 9], [9, 2]])[None, :, :, None].expand(1, 2, 2, 2)  # divergence 3
-    change, area, dt = torch.tensor([[1.0, -4]]), torch.tensor([0.5, 2]), torch.tensor([[0.2]])
+    penalty, state = PENALTIES["entropy"], torch.tensor([2, 3, -1, math.e * 2**1.4])  # s = 2.5
+    assert [x.item() for x in penalty.measure(Primitive(*state), 1.4)[:3]] == pytest.approx([-5, -15, 5])
+    before = torch.tensor([[0.0, 0, 0, 0], [9, 1, 9, 9], [9, 9, 2, 9]])[..., None].repeat(1, 1, 2)  # divergence 3
+    after = 2 * before
+    after[0, 0] = torch.tensor([1.0, -4])
     # The first cell makes 0.5 (1 + 0.1 (3 + 6)), and the second destroys.
-    assert losses.loss_entropy(change, before, 2 * before, area, dt).item() == pytest.approx(0.95**2 / 2)
+    made = penalty.cell(Sample(*before), Sample(*after), torch.tensor([0.5, 2]), 0.2)
+    assert made.tolist() == pytest.approx([0.95**2, 0])
 
 
-def test_reg_by_hand():
-    assert losses.loss_reg([torch.tensor([[1.0, -2]]), torch.tensor(-0.5)]).item() == 3.5
+def test_penalties_are_summed_or_averaged_over_the_cells_as_documented():
+    (part,), network = generate(DataSet({"a": PART})), random_network().double()
+    recipe = replace(RECIPE, precision=64, batch=Batching(size=1, rollout=1))
+    batch, objective = Batches([part], recipe.batch, 0)[0], Objective(part, Scheme(), network, recipe, CPU)
+    simulator, (dt,), start = objective.simulator, batch.dt.flatten().tolist(), batch.start[0].double()
+    _, terms = objective(batch._replace(stride=1), {"tvd": 1.0, "entropy": 1.0, "reg": 1.0})
+    states = to_primitive(torch.stack([start, simulator.step(start, dt)]))
+    eta = -2.5 * states[:, 0] * (states[:, 3] / states[:, 0] ** 1.4).log()
+    divergence = simulator.gradient(eta[:, None] * states[:, 1:3]).diagonal(dim1=1, dim2=2).sum(-1)
+    made = simulator.geometry.area * (eta[1] - eta[0] + dt * divergence.mean(0))
+    assert terms["entropy"].item() == pytest.approx(made.relu().square().mean().item())
+    assert terms["tvd"].item() == pytest.approx(simulator.gradient(states).norm(dim=2).diff(dim=0).relu().sum().item())
+    assert terms["reg"].item() == pytest.approx(sum(each.abs().sum().item() for each in network.parameters()))
 
 
 def test_schedules_by_hand():
@@ -95,7 +107,7 @@ def test_the_gradient_equals_finite_differences_with_and_without_recomputing():
 @pytest.mark.parametrize(("periodic", "data"), [(True, "l2"), (False, "log_l1")])
 def test_the_loss_and_its_gradient_are_the_same_on_the_kernels(periodic, data):
     mesh, network = square(periodic=periodic), random_network().double()
-    assert mesh.cells % 8, "the last pack must be partly empty"
+    assert mesh.cells % 8, "the last block must be partly empty"
     parts = generate(DataSet({"a": replace(PART, case=Case("box", mesh, uniform((1, 0, 0, 1)), walls(mesh)))}))
     batch, recipe = Batches(parts, RECIPE.batch, 0)[0], replace(RECIPE, precision=64, loss=Loss(data))
     batch = batch._replace(start=batch.start * rough_primitives(mesh.cells, spread=0.05)[0])  # no ties in the limiter
@@ -130,14 +142,14 @@ def test_warm_up_and_rollout_equal_one_longer_rollout_also_where_a_boundary_vari
     parts = generate(DataSet({"a": replace(PART, case=case, train={"perturbed": 1})}))
     batch = Batches(parts, Batching(size=1, rollout=5), 0)[0]
 
-    def data_term(frame, warmup):
+    def distance(frame, warmup):
         recipe = replace(RECIPE, batch=Batching(size=1, rollout=5 - warmup, warmup=warmup))
         start, target = (torch.from_numpy(parts[0].file.frame(0, at))[None] for at in (2, 7))
         moved = batch._replace(windows=[Window(0, frame, warmup)], start=start, target=target)
         return Objective(parts[0], Scheme(), random_network(), recipe, CPU)(moved, {})[0].item()
 
-    assert data_term(2, 3) == pytest.approx(data_term(2, 0), abs=1e-3)
-    assert data_term(0, 0) > data_term(2, 0) + 0.1  # the wrong time shows
+    assert distance(2, 3) == pytest.approx(distance(2, 0), abs=1e-3)
+    assert distance(0, 0) > distance(2, 0) + 0.1  # the wrong time shows
 
 
 @pytest.mark.parametrize(("model", "optimizer"), [(Equivariant, "adam"), (DeepONet, "lion")])

@@ -11,7 +11,7 @@ from mlgrad.cli.config.settings import checked_section, field_names, not_null, p
 from mlgrad.cli.config.study import build_problems, suite_cases, tested_methods
 from mlgrad.errors import InputError, require_count
 from mlgrad.mesh.generate import MeshSpec
-from mlgrad.solver.settings import Scheme, Time, with_stepping
+from mlgrad.solver.settings import Scheme, Stepping, Time
 from mlgrad.studies.convergence import study as convergence
 from mlgrad.studies.convergence.report import write_convergence
 from mlgrad.studies.core.methods import Method
@@ -67,5 +67,5 @@ def baseline(name: str, keys: Any) -> Method:
     """From the keys of `scheme`, with `integrator` and `cfl`."""
     with within(f"suite.rivals.{name}"):
         scheme = dict(checked_section(keys, [*field_names(Scheme), "integrator", "cfl"]))
-        stepping = {key: scheme.pop(key) for key in ("integrator", "cfl") if key in scheme}
-        return Method(name, Scheme(**scheme), time=with_stepping(USUAL_STEPPING, stepping))
+        stepping: dict[str, Any] = {key: scheme.pop(key) for key in ("integrator", "cfl") if key in scheme}
+        return Method(name, Scheme(**scheme), time=Stepping.of(stepping).time(USUAL_STEPPING))

@@ -6,7 +6,6 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from mlgrad.cli.config.settings import warn_of_other_integrator
 from mlgrad.cli.config.study import build_problems, tested_methods
 from mlgrad.cli.loggers import log_evaluation
 from mlgrad.studies.core.runner import Runner
@@ -19,8 +18,6 @@ log = logging.getLogger(__name__)
 def run(config: DictConfig, folder: Path) -> dict[str, Any]:
     tested, runner = tested_methods(config), Runner(config.engine, config.precision, config.threads)
     problems = build_problems(config)
-    for time in {problem.case.time.integrator: problem.case.time for problem in problems}.values():
-        warn_of_other_integrator(tested[0][1], time)
     log.info("Evaluating weights=%s on %d cases", config.weights, len(problems))
     comparison = evaluate(problems, [method for method, _ in tested], config.baselines, runner)
     report = write_evaluation(comparison, str(config.weights), folder)

@@ -42,7 +42,7 @@ def run(config: DictConfig, folder: Path) -> dict[str, Any]:
     log.debug("%s, %s", scheme, time)
     if earlier:
         same_network = _portable(config)["weights"] == earlier.config.get("weights")
-        simulation.restore(earlier.progress if same_network else replace(earlier.progress, held=None))
+        simulation.restore(earlier.progress if same_network else replace(earlier.progress, outputs=None))
         log.info("Continuing from step %d of %s", earlier.steps[-1], earlier.path)
 
     writer = SolutionWriter(folder / FILE_NAME, simulation, _portable(config), earlier)

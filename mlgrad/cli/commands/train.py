@@ -62,13 +62,15 @@ def run(config: DictConfig, folder: Path) -> dict[str, Any]:
 
 
 def _recipe(config: DictConfig) -> Recipe:
-    options = plain(config.trainer)
-    own = {key: options.pop(key) for key in field_names(Trainer) if key in options}
+    def with_rest(record: Any, section: str, rest: str) -> Any:
+        given = plain(config[section])
+        return record(**{key: given.pop(key) for key in field_names(record) if key in given} | {rest: given})
+
     return Recipe(
         Batching(**plain(config.batch)),
-        Loss(**plain(config.loss)),
+        with_rest(Loss, "loss", "others"),
         Optimizer(**plain(config.optimizer)),
-        Trainer(**own | {"options": options}),
+        with_rest(Trainer, "trainer", "options"),
         config.seed,
         config.precision,
         config.engine,

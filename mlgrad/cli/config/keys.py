@@ -8,9 +8,8 @@ from omegaconf import DictConfig, OmegaConf
 from mlgrad.cli.messages import did_you_mean
 from mlgrad.errors import InputError, require_choice, require_count
 
-ENGINES = ("auto", "torch", "numba", "cuda")
 # These may have keys that no shipped config has. Whatever reads them refuses those that it does not know.
-_OPEN_SECTIONS = ("trainer", "data.parts", "suite.rows", "suite.rivals")
+_OPEN_SECTIONS = ("trainer", "loss", "data.parts", "suite.rows", "suite.rivals")
 
 
 def dotted_keys(config: DictConfig) -> Iterator[str]:
@@ -68,6 +67,8 @@ def check_common(config: DictConfig) -> None:
     """Check the keys of conf/common.yaml that are not the scheme's."""
     if type(config.seed) is not int:
         raise InputError(f"seed must be a whole number, not {config.seed!r}")
+    from mlgrad.kernels.selection import ENGINES  # late, so that --help does not wait for PyTorch
+
     require_choice("engine", config.engine, ENGINES)
     require_choice("precision", config.precision, (32, 64))
     if config.threads is not None:

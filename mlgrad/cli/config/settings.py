@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import logging
 import pkgutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,7 +19,6 @@ from mlgrad.mesh.generate import MeshSpec
 from mlgrad.models.weights import Weights, load_weights
 from mlgrad.solver.settings import Scheme, Time
 
-log = logging.getLogger(__name__)
 Record = TypeVar("Record")
 Section = DictConfig | dict[str, Any]
 
@@ -136,19 +134,7 @@ def resolve_stepping(node: Section, default: Time, weights: Weights | None, mesh
     """
     time = resolve_time(node, default)
     own = weights.time(time, mesh) if weights else time
-    if node.get("integrator") in (None, own.integrator):
-        time = resolve_time(node, own)
-    warn_of_other_integrator(weights, time)
-    return time
-
-
-def warn_of_other_integrator(weights: Weights | None, time: Time) -> None:
-    own = weights and weights.config.get("stepping")
-    if own and own["integrator"] != time.integrator:
-        log.warning(
-            "These weights were trained for time.integrator=%s alone, and under %s they can spoil strong shocks",
-            *(own["integrator"], time.integrator),
-        )
+    return resolve_time(node, own) if node.get("integrator") in (None, own.integrator) else time
 
 
 def _check_arguments(section: str, target: Any, given: list[str], supplied: list[str], complete: bool) -> None:

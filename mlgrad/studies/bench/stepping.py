@@ -12,22 +12,26 @@ from torch import Tensor
 
 from mlgrad.cases.case import Case
 from mlgrad.cases.riemann import riemann
-from mlgrad.kernels.fused_loss import FusedLoss
-from mlgrad.kernels.rollout import can_fuse
+from mlgrad.kernels import selection
+from mlgrad.kernels.adjoint.loss import FusedLoss
+from mlgrad.kernels.adjoint.rollout import can_fuse
 from mlgrad.mesh.generate import MeshSpec
 from mlgrad.mesh.refine import split
+from mlgrad.physics.losses import DATA_TERMS
 from mlgrad.simulation import DTYPES, Simulation
+from mlgrad.solver.integrators import EULER
+from mlgrad.solver.pytorch.simulator import Simulator
 from mlgrad.solver.settings import Time
-from mlgrad.solver.simulator import Simulator
 from mlgrad.studies.bench.machine import peak_memory
 from mlgrad.studies.core.methods import Method
 from mlgrad.studies.core.timing import Timing, least_seconds, timed
 from mlgrad.threads import torch_threads
-from mlgrad.training.losses import loss_log_l1
+from mlgrad.training.objective import data_term
 
 Row = dict[str, Any]
 
-ENGINES = ("eager", "torch", "numba", "cuda")  # eager and torch are the Simulator, without and with torch.compile
+# eager and torch are the Simulator, without and with torch.compile.
+ENGINES = ("eager", *(name for name in selection.ENGINES if name != "auto"))
 TIME = Time(co=0.01, steps=2**62)
 LARGEST_GENERATED = 50_000
 LARGEST_TOGETHER = 100_000  # on larger meshes the runs go one at a time, to bound the memory
@@ -105,11 +109,13 @@ def training_loss(case: Case, engine: str, method: Method, precision: int) -> Ca
     if engine != "numba":
         # With a gradient from the start, the first step is the same graph as the others.
         state = start.clone().requires_grad_()
-        return lambda: loss_log_l1(simulator.step(state, dt, steps=TRAINING_STEPS), start, case.gamma)
+        return lambda: data_term(
+            DATA_TERMS["log_l1"], simulator.step(state, dt, steps=TRAINING_STEPS), start, case.gamma
+        )
     if not can_fuse(simulator):
         return None
     fused = FusedLoss(simulator, "log_l1", 1)
-    return lambda: fused(start, start, dt, "euler", TRAINING_STEPS, {})[0]
+    return lambda: fused(start, start, dt, EULER, TRAINING_STEPS, [])[0]
 
 
 @torch_threads(1)

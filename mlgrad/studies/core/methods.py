@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from torch import nn
 
 from mlgrad.models.constant import ConstantAlpha
-from mlgrad.solver.settings import Scheme, Time
-from mlgrad.solver.stages import ALPHA_STRENGTH
+from mlgrad.solver.settings import ALPHA_STRENGTH, Scheme, Time
 
 STEEPENINGS = (0.1, 0.2, 0.3)  # the fractions that a constant alpha adds to the gradient
 HANCOCK = Time("hancock", cfl=1.0, end=1.0)

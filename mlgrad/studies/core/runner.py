@@ -19,7 +19,7 @@ from mlgrad.mesh.mesh import Mesh
 from mlgrad.mesh.refine import project, prolong, split
 from mlgrad.physics.gas import to_primitive
 from mlgrad.simulation import Simulation
-from mlgrad.solver.settings import INTEGRATORS
+from mlgrad.solver.integrators import INTEGRATORS
 from mlgrad.studies.core.cache import Run, describe, load_run, save_run
 from mlgrad.studies.core.problems import Setup
 from mlgrad.studies.core.timing import Timing, least_seconds, timed
@@ -170,4 +170,4 @@ def _work(setup: Setup) -> float:
     """Roughly the number of cell updates; an adaptive step is taken as Co = cfl / 6."""
     mesh, time = setup.problem.case.mesh, setup.time
     step = (time.co or (time.cfl or 1) / 6) * mesh.smallest_size
-    return float(8**setup.splits * mesh.cells * setup.problem.end / step * len(INTEGRATORS[time.integrator]))
+    return float(8**setup.splits * mesh.cells * setup.problem.end / step * len(INTEGRATORS[time.integrator].weights))

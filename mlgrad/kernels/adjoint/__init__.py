@@ -1,0 +1,1 @@
+"""The reverse-mode derivative of the CPU kernels."""

@@ -1,0 +1,80 @@
+"""Compiling a CPU kernel for each scheme on first use, and caching it on disk."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
+from numba.core.runtime import rtsys
+from numba.extending import overload
+
+from mlgrad.kernels.cpu import lane_access  # noqa: F401
+from mlgrad.kernels.layout.access import lane_position
+from mlgrad.physics.pointwise import FORMULAS, Function
+
+# Nothing in a kernel allocates, and counting references to the arrays would cost more than the arithmetic.
+OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
+_PACKAGE = Path(__file__).parents[2]
+_INLINED: set[Any] = set()
+_KEPT: list[Any] = []  # an address is good only while its function lives
+
+
+def inlined(function: Function) -> Function:
+    """Let the CPU kernels call `function`."""
+    body = inspect.unwrap(function)
+    options: Any = OPTIONS | {"forceinline": True}
+    overload(function, jit_options=options, strict=False)(lambda *arguments: body)
+    _INLINED.add(function)
+    return function
+
+
+def source_digest(*folders: Path) -> str:
+    files = sorted(file for folder in folders for file in folder.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+_DIGEST = source_digest(*(_PACKAGE / name for name in ("physics", "models", "kernels")))
+
+
+class _DiskCache(FunctionCache):
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Numba would first import all that it needs in order to compile, which takes a fifth of a run's start."""
+        rtsys.initialize(target_context)
+        with suppress(OSError):
+            return self._load_overload(sig, target_context)
+
+
+def compiled(kernel: Any, *parts: Any) -> Callable[..., Any]:
+    """`kernel`, a closure over the functions and numbers in `parts`, for Python to call."""
+    return _with_cache(numba.njit(nogil=True, **OPTIONS), kernel, parts)
+
+
+def by_address(kernel: Any, signature: Any, *parts: Any, parallel: bool = False) -> int:
+    """The same for compiled code to call."""
+    options = OPTIONS | {"parallel": parallel}
+    callback = _with_cache(
+        partial(CFunc, sig=(signature.args, signature.return_type), locals={}, options=options), kernel, parts
+    )
+    callback.compile()
+    _KEPT.append(callback)
+    return callback.address
+
+
+def _with_cache(wrap: Callable[..., Any], kernel: Any, parts: tuple[Any, ...]) -> Any:
+    for function in {*FORMULAS, lane_position} - _INLINED:
+        inlined(function)
+    # Numba's cache notices a change only in the kernel's own file, so the other files go into the kernel's name.
+    own = [inspect.getsource(each) for each in FORMULAS if not each.__module__.startswith("mlgrad.")]
+    names = [f"{part.__module__}.{part.__name__}" if callable(part) else str(part) for part in parts]
+    digest = hashlib.sha256(" ".join([_DIGEST, *own, *names]).encode()).hexdigest()[:16]
+    kernel.__qualname__ = kernel.__name__ = f"{kernel.__name__}_{digest}"
+    wrapped = wrap(kernel)
+    with suppress(RuntimeError):  # no folder for the cache can be written
+        wrapped._cache = _DiskCache(kernel)
+    return wrapped

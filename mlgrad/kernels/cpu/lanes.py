@@ -1,0 +1,151 @@
+"""A Numba type for one value in each of WIDTH cells, held in a SIMD register.
+
+The shared formulas run on it unchanged, so they are vectorised by construction and not at the compiler's discretion.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from mlgrad.kernels.layout.access import WIDTH, all_lanes
+from mlgrad.physics import pointwise
+
+# Fused multiply-adds only. The other fast-math flags would let the compiler drop the tests for NaN.
+FLAGS = ("contract",)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+MASK = Lanes(types.boolean)
+EMITTERS: dict[Any, Callable[..., Any]] = {}  # for each function on lanes, what writes its instructions
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), WIDTH))
+
+
+def shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
+
+
+def spread(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> Any:
+    """A scalar in every lane, in the lanes' precision; lanes as they are."""
+    if isinstance(given, Lanes):
+        return value
+    empty = ir.Constant(context.get_value_type(lanes), ir.Undefined)
+    first = builder.insert_element(empty, context.cast(builder, value, given, lanes.dtype), ir.IntType(32)(0))
+    return shuffle(builder, first, empty, [0] * WIDTH)
+
+
+def _lanes_among(arguments: Any) -> Lanes | None:
+    if not all(isinstance(argument, Lanes | types.Number) for argument in arguments):
+        return None
+    found = [argument for argument in arguments if isinstance(argument, Lanes)]
+    return found[-1] if found else None
+
+
+def _define(function: Any, arity: int, emit: Callable[..., Any], result: Any = None) -> None:
+    """Give `function` a meaning on lanes, and on any mix of lanes and scalars. `emit` writes its instructions."""
+    EMITTERS[function] = emit
+
+    def typed(*arguments: Any) -> Any:
+        lanes = _lanes_among(arguments)
+        return None if lanes is None else result or lanes
+
+    typers: dict[int, Any] = {1: lambda a: typed(a), 2: lambda a, b: typed(a, b), 3: lambda a, b, c: typed(a, b, c)}
+    type_callable(function)(lambda context: typers[arity])
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = _lanes_among(signature.args)
+        assert lanes is not None
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(spread(context, builder, value, given, lanes) for value, given in pairs))
+
+    mixes = [(Lanes,)] if arity == 1 else [(Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)]
+    for mix in mixes:
+        lower_builtin(function, *[Lanes] * (arity - len(mix)), *mix)(lower)
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, x: Any) -> Any:
+        suffix = f"v{WIDTH}{x.type.element.intrinsic_name}"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(x.type, [x.type]), f"{name}.{suffix}")
+        return builder.call(function, [x])
+
+    return emit
+
+
+def _arithmetic(instruction: str) -> Callable[..., Any]:
+    return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=FLAGS)
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)
+
+
+def _sign_bit(builder: Any, x: Any) -> Any:
+    bits = ir.VectorType(ir.IntType(32 if x.type.element == ir.FloatType() else 64), WIDTH)
+    return builder.icmp_signed("<", builder.bitcast(x, bits), bits(None))
+
+
+def _all(builder: Any, mask: Any) -> Any:
+    bits = ir.IntType(WIDTH)
+    return builder.icmp_unsigned("==", builder.bitcast(mask, bits), bits(2**WIDTH - 1))
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), 2, _arithmetic(_instruction))
+for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
+    _define(getattr(operator, _name), 2, _comparison(_symbol), MASK)
+_define(operator.and_, 2, lambda builder, a, b: builder.and_(a, b))
+_define(operator.or_, 2, lambda builder, a, b: builder.or_(a, b))
+_define(operator.neg, 1, lambda builder, a: builder.fneg(a))
+_define(abs, 1, _llvm("llvm.fabs"))
+_define(pointwise.sqrt, 1, _llvm("llvm.sqrt"))
+_define(pointwise.log, 1, _llvm("llvm.log"))
+_define(pointwise.maximum, 2, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+_define(pointwise.minimum, 2, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+_define(pointwise.where, 3, lambda builder, condition, a, b: builder.select(condition, a, b))
+_define(pointwise.has_minus_sign, 1, _sign_bit, MASK)
+_define(all_lanes, 1, _all, types.boolean)
+
+
+@type_callable(pointwise.like)
+def _type_like(context: Any) -> Callable[..., Any]:
+    return lambda example, number: example
+
+
+@lower_builtin(pointwise.like, Lanes, types.Number)
+def _like_lanes(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return spread(context, builder, values[1], signature.args[1], signature.return_type)
+
+
+@lower_builtin(pointwise.like, types.Float, types.Number)
+def _like_scalar(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return context.cast(builder, values[1], signature.args[1], signature.return_type)
+
+
+def _align_stack(typing_context: Any) -> Any:
+    """Start the calling kernel's stack on a cache line. Otherwise vectors are spilled across two, slowly."""
+
+    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        slot = cgutils.alloca_once(builder, ir.IntType(8))
+        slot.align = 64
+        builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], side_effect=True)  # keeps the slot
+        return context.get_dummy_value()
+
+    return types.none(), write
+
+
+align_stack: Any = intrinsic(_align_stack)

@@ -1,0 +1,253 @@
+"""The loops of the CPU engine: one kernel for each kind of job in `schedule.py`.
+
+All have one signature and are called by address, so each is compiled once, whichever others it works with.
+"""
+
+from typing import Any, NamedTuple
+
+import numba
+
+from mlgrad.kernels.cpu.jit import by_address, inlined
+from mlgrad.kernels.cpu.lane_access import prefetch
+from mlgrad.kernels.cpu.lanes import align_stack
+from mlgrad.kernels.cpu.schedule import Schedule
+from mlgrad.kernels.layout.access import WIDTH, Array, lane_position, load, store
+from mlgrad.kernels.layout.cells import primitives_of, stencil_at, store_state
+from mlgrad.kernels.layout.tables import THRESHOLD, Tables
+from mlgrad.kernels.networks.layers import evaluate_at
+from mlgrad.kernels.stage import reconstruct as muscl
+from mlgrad.kernels.stage import update as passes
+from mlgrad.kernels.stage.face_states import fall_back_at, reconstruct_plain_at, store_faces, surely_admissible
+from mlgrad.physics.fluxes import Flux
+from mlgrad.physics.limiters import Limiter
+from mlgrad.physics.pointwise import Formula, like, minimum
+from mlgrad.threads import once
+
+# Fields of `Work.totals`, all but the last of which are minima.
+DENSITY, PRESSURE, MINUS_RATE, FALLBACKS = range(4)
+# On a larger mesh the loops ask for their tables early: a tile is too short for the processor to learn that.
+CACHED_CELLS, AHEAD = 50_000, 8
+
+
+class Work(NamedTuple):
+    """All that the kernels read and write, apart from the conserved states."""
+
+    tables: Tables
+    schedule: Schedule
+    kernels: Array  # the address of each kind of job's kernel, and then that of `team_kernel`
+    cells: int
+    gamma: float
+    bound_scale: float
+    parameters: Array
+    features: Array
+    outputs: Array
+    first_order: Array  # empty unless some cells are forced to it
+    rates: Array
+    extremes: Array
+    totals: Array  # a block for each thread
+    # A run that keeps no history lets the third overwrite the first, and the fourth the second.
+    primitives: Array
+    face_states: Array
+    new_primitives: Array
+    outflows: Array
+
+
+class Call(NamedTuple):
+    kinds: int  # a bit for each kind of job to do
+    state: Array
+    start: Array
+    result: Array
+    weight: float = 1.0
+    dt: float = 0.0
+    local: int = 0  # 1 if each cell's step is dt / its rate
+    seen_dt: float = 0.0  # the step that the network is told of
+
+
+@inlined
+def _enter(works: Any, stages: Any) -> tuple[Work, Call]:
+    align_stack()
+    return works[0], stages[0]
+
+
+@inlined
+def _real(work: Work, number: float) -> Any:
+    return like(work.totals[0, 0, 0], number)
+
+
+@inlined
+def _with_next(blocks: Array, index: int) -> tuple[int, int]:
+    """A loop reads the next block's inputs while it waits for this one's divisions. The last reads its own again."""
+    return blocks[index], blocks[numba.uint64(min(index + 1, len(blocks) - 1))]
+
+
+@once
+def primitives_kernel(signature: Any) -> int:
+    def find_primitives(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, stage = _enter(works, stages)
+        for at in work.schedule.order[first:last]:
+            passes.primitives_at(at, stage.state, work.primitives, _real(work, work.gamma))
+
+    return by_address(find_primitives, signature)
+
+
+@once
+def ghost_kernel(signature: Any, ghost: Formula) -> int:
+    def find_ghosts(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, _ = _enter(works, stages)
+        for at in work.schedule.order[first:last]:
+            passes.ghost_at(
+                at, ghost, work.primitives, work.tables.ghosts, work.tables.boundary, _real(work, work.gamma)
+            )
+
+    return by_address(find_ghosts, signature, ghost)
+
+
+@once
+def wave_rate_kernel(signature: Any) -> int:
+    def wave_rates(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, _ = _enter(works, stages)
+        tables, least = work.tables, load(work.totals, thread, MINUS_RATE)
+        for at in work.schedule.order[first:last]:
+            rate = passes.wave_rate_at(at, work.primitives, tables.faces, tables.neighbours, _real(work, work.gamma))
+            store(work.rates, at, 0, rate)
+            least = minimum(least, -rate)
+        store(work.totals, thread, MINUS_RATE, least)
+
+    return by_address(wave_rates, signature)
+
+
+@once
+def extremes_kernel(signature: Any) -> int:
+    def find_extremes(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, _ = _enter(works, stages)
+        for at in work.schedule.order[first:last]:
+            muscl.extremes_at(at, work.tables.ring_sizes[at], work.primitives, work.extremes, work.tables.rings)
+
+    return by_address(find_extremes, signature)
+
+
+@once
+def evaluate_kernel(signature: Any, network: Formula) -> int:
+    def evaluate(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, stage = _enter(works, stages)
+        packed, written = (work.parameters, work.features), (work.outputs, work.tables.slopes)
+        dt, gamma = _real(work, stage.seen_dt), _real(work, work.gamma)
+        for at in work.schedule.order[first:last]:
+            evaluate_at(
+                stencil_at(at, work.primitives, work.tables.neighbours), network, packed, written, at, dt, gamma
+            )
+
+    return by_address(evaluate, signature, network)
+
+
+@inlined
+def _prefetch_cell_tables(work: Work, at: int) -> None:
+    prefetch(work.tables.slopes, at + AHEAD, 0, THRESHOLD + 1)
+    prefetch(work.primitives, at + 16 * AHEAD, 0, 1)  # neighbours read them early
+    if work.outputs.shape[1]:
+        prefetch(work.outputs, at + AHEAD, 0, 12)  # alpha
+        prefetch(work.features, at + AHEAD, 0, 7)  # the faces' frames
+
+
+@once
+def reconstruct_kernel(signature: Any, limiter: Limiter, bounds: Formula, increments: Formula, predict: Formula) -> int:
+    plain = (bounds, increments, predict) == (
+        muscl.bounds_from_neighbours,
+        muscl.increments_plain,
+        muscl.predict_nothing,
+    )
+
+    def reconstruct(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, stage = _enter(works, stages)
+        tables, blocks, places = work.tables, work.schedule.order[first:last], work.schedule.places
+        count = load(work.totals, thread, FALLBACKS)
+        least = total = like(count, 1.0)
+        numbers = _real(work, work.bound_scale), _real(work, stage.dt), _real(work, work.gamma)
+        read, outputs = (tables.slopes, tables.faces, tables.corners, work.extremes), (work.outputs, work.features)
+        stencil = stencil_at(blocks[0], work.primitives, tables.neighbours)
+        for index in range(len(blocks)):
+            at, following = _with_next(blocks, index)
+            if work.cells > CACHED_CELLS:
+                _prefetch_cell_tables(work, at)
+            if plain:
+                found = reconstruct_plain_at(
+                    at, places[at], limiter, work.primitives, work.face_states, tables, numbers[0]
+                )
+            else:
+                faces = muscl.limited_faces(stencil, limiter, bounds, increments, predict, read, outputs, at, numbers)
+                stencil = stencil_at(following, work.primitives, tables.neighbours)
+                found = store_faces(places[at], faces, work.face_states)
+            least, total = minimum(least, found[0]), total + found[1]
+        if len(work.first_order) or not surely_admissible(least, total, plain):
+            for at in blocks:
+                count = count + fall_back_at(
+                    at, places[at], work.primitives, work.face_states, work.first_order, tables.slopes
+                )
+            store(work.totals, thread, FALLBACKS, count)
+
+    return by_address(reconstruct, signature, limiter, bounds, increments, predict)
+
+
+@once
+def flux_kernel(signature: Any, flux: Flux, ghost: Formula) -> int:
+    def fluxes(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, _ = _enter(works, stages)
+        tables, blocks, gamma = work.tables, work.schedule.order[first:last], _real(work, work.gamma)
+        for at in blocks:
+            if at >= len(tables.boundary):
+                break
+            passes.ghost_at(at, ghost, work.face_states, tables.sides, tables.boundary, gamma)
+        states = passes.face_sides(blocks[0], work.face_states, tables.sides)
+        for index in range(len(blocks)):
+            at, following = _with_next(blocks, index)
+            if work.cells > CACHED_CELLS:
+                prefetch(tables.sides, at + 2 * AHEAD, 0, 2)
+                prefetch(tables.spans, at + 2 * AHEAD, 0, 3)
+            outflow = passes.outflow_at(at, flux, states, tables.spans, gamma)
+            states = passes.face_sides(following, work.face_states, tables.sides)
+            passes.store_outflows(at, outflow, work.outflows, tables.sides)
+
+    return by_address(fluxes, signature, flux, ghost)
+
+
+@inlined
+def _feed_copies(outflows: Array, place: int, last_lane: int) -> None:
+    """The copies that fill the last block have no faces, so they take the outflows of the cell that they copy."""
+    for lane in range(last_lane + 1, WIDTH):
+        for face in range(3):
+            for variable in range(4):
+                outflows[place, face, lane_position(lane), variable] = outflows[
+                    place, face, lane_position(last_lane), variable
+                ]
+
+
+@inlined
+def _update_blocks(work: Work, stage: Call, thread: int, blocks: Array, rates: Array, given_weight: float) -> None:
+    least_density, least_pressure = load(work.totals, thread, DENSITY), load(work.totals, thread, PRESSURE)
+    places, weight, dt = work.schedule.places, _real(work, given_weight), _real(work, stage.dt)
+    given = (stage.state, stage.start, work.outflows, work.tables.inverse_areas, rates), weight, dt
+    new = passes.updated_at(blocks[0], places[blocks[0]], *given)
+    for index in range(len(blocks)):
+        at, following = _with_next(blocks, index)
+        store_state(stage.result, at, new)
+        primitive = primitives_of(new, _real(work, work.gamma))
+        new = passes.updated_at(following, places[following], *given)
+        density, pressure = passes.store_primitives(at, primitive, work.new_primitives)
+        least_density, least_pressure = minimum(least_density, density), minimum(least_pressure, pressure)
+    store(work.totals, thread, DENSITY, least_density)
+    store(work.totals, thread, PRESSURE, least_pressure)
+
+
+@once
+def update_kernel(signature: Any) -> int:
+    def update(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, stage = _enter(works, stages)
+        blocks = work.schedule.order[first:last]
+        if blocks[-1] == len(work.rates) - 1:
+            _feed_copies(work.outflows, work.schedule.places[blocks[-1]], (work.cells - 1) % WIDTH)
+        if stage.local or stage.weight != 1:
+            _update_blocks(work, stage, thread, blocks, work.rates[: len(work.rates) * stage.local], stage.weight)
+        else:  # the usual case gets a loop with no branch
+            _update_blocks(work, stage, thread, blocks, work.rates[:0], 1.0)
+
+    return by_address(update, signature)

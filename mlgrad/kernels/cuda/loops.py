@@ -1,0 +1,142 @@
+"""The kernels of the CUDA engine: one thread for each cell or face, around the formulas that the CPU runs.
+
+Threads never wait for each other, and their only atomics are on integers, so no result depends on their order.
+"""
+
+import inspect
+import math
+from typing import Any
+
+from numba import cuda as _cuda
+from numba.cuda.extending import overload  # type: ignore[attr-defined]
+
+from mlgrad.kernels.layout import access
+from mlgrad.kernels.layout.access import WIDTH, Array, store
+from mlgrad.kernels.layout.cells import primitives_of, stencil_at, store_state
+from mlgrad.kernels.networks.layers import evaluate_at
+from mlgrad.kernels.stage import update as passes
+from mlgrad.kernels.stage.face_states import fall_back_at, store_faces
+from mlgrad.kernels.stage.reconstruct import extremes_at, limited_faces
+from mlgrad.physics import pointwise
+from mlgrad.physics.fluxes import Flux
+from mlgrad.physics.limiters import Limiter
+from mlgrad.physics.pointwise import FORMULAS, Formula, Value, like, minimum
+from mlgrad.threads import once
+
+Arrays = tuple[Array, ...]
+cuda: Any = _cuda  # its contents are chosen at import, between the real target and the simulator
+
+
+_SCALAR_BODIES: dict[Formula, Formula] = {
+    pointwise.like: lambda example, number: type(example)(number),
+    pointwise.sqrt: lambda value: math.sqrt(value),
+    pointwise.maximum: lambda first, second: first if first > second else second,
+    pointwise.minimum: lambda first, second: first if first < second else second,
+    pointwise.has_minus_sign: lambda value: value < type(value)(0),
+    pointwise.where: lambda condition, if_true, if_false: if_true if condition else if_false,
+}
+_ACCESS: list[Any] = [
+    each for each in vars(access).values() if inspect.isfunction(each) and each.__module__ == access.__name__
+]
+_ON_DEVICE: set[Formula] = set()
+
+
+def _kernel(kernel: Formula) -> Any:
+    for function in {*_SCALAR_BODIES, *_ACCESS, *FORMULAS} - _ON_DEVICE:
+        body = _SCALAR_BODIES.get(function, inspect.unwrap(function))
+        overload(function, target="cuda", strict=False, jit_options={"forceinline": True})(_giving(body))
+        _ON_DEVICE.add(function)
+    return cuda.jit(kernel)
+
+
+def _giving(body: Formula) -> Formula:
+    return lambda *arguments: body
+
+
+@_kernel
+def primitives_kernel(cells: int, state: Array, primitives: Array, gamma: Value) -> None:
+    cell = cuda.grid(1)
+    if cell < cells:
+        passes.primitives_at((cell // WIDTH, cell % WIDTH), state, primitives, gamma)
+
+
+@once
+def ghost_kernel(ghost: Formula) -> Any:
+    def ghosts(faces: int, rows: Array, sides: Array, boundary: Array, gamma: Value) -> None:
+        face = cuda.grid(1)
+        if face < faces:
+            passes.ghost_at((face // WIDTH, face % WIDTH), ghost, rows, sides, boundary, gamma)
+
+    return _kernel(ghosts)
+
+
+@_kernel
+def extremes_kernel(vertices: int, primitives: Array, extremes: Array, rings: Array, sizes: Array) -> None:
+    vertex = cuda.grid(1)
+    if vertex < vertices:
+        extremes_at((vertex // WIDTH, vertex % WIDTH), sizes[vertex // WIDTH], primitives, extremes, rings)
+
+
+@_kernel
+def wave_rate_kernel(
+    cells: int, primitives: Array, rates: Array, faces: Array, neighbours: Array, gamma: Value
+) -> None:
+    cell = cuda.grid(1)
+    if cell < cells:
+        at = cell // WIDTH, cell % WIDTH
+        store(rates, at, 0, passes.wave_rate_at(at, primitives, faces, neighbours, gamma))
+
+
+# The length of a step is an array of one value, so that the device can choose it without the host.
+
+
+@once
+def evaluate_kernel(network: Formula) -> Any:
+    def evaluate(cells: int, stencils: Arrays, packed: Arrays, written: Arrays, dt: Array, gamma: Value) -> None:
+        cell = cuda.grid(1)
+        if cell < cells:
+            at = cell // WIDTH, cell % WIDTH
+            evaluate_at(stencil_at(at, *stencils), network, packed, written, at, dt[0], gamma)
+
+    return _kernel(evaluate)
+
+
+@once
+def reconstruct_kernel(limiter: Limiter, bounds: Formula, increments: Formula, predict: Formula) -> Any:
+    def reconstruct(cells: int, stencils: Arrays, tables: Arrays, outputs: Arrays, rest: Arrays, scalars: Any) -> None:
+        cell, (face_states, first_order, fallback_cells, dt) = cuda.grid(1), rest
+        if cell < cells:
+            at, numbers = (cell // WIDTH, cell % WIDTH), (scalars[0], dt[0], scalars[1])
+            stencil = stencil_at(at, *stencils)
+            found = limited_faces(stencil, limiter, bounds, increments, predict, tables, outputs, at, numbers)
+            store_faces(at, found, face_states)
+            if fall_back_at(at, at, stencils[0], face_states, first_order, tables[0]) > like(dt[0], 0.0):
+                cuda.atomic.add(fallback_cells, 0, 1)
+
+    return _kernel(reconstruct)
+
+
+@once
+def flux_kernel(flux: Flux) -> Any:
+    def fluxes(faces: int, face_states: Array, outflows: Array, sides: Array, spans: Array, gamma: Value) -> None:
+        face = cuda.grid(1)
+        if face < faces:
+            at = face // WIDTH, face % WIDTH
+            outflow = passes.outflow_at(at, flux, passes.face_sides(at, face_states, sides), spans, gamma)
+            passes.store_outflows(at, outflow, outflows, sides)
+
+    return _kernel(fluxes)
+
+
+@_kernel
+def update_kernel(cells: int, step: int, read: Arrays, written: Arrays, weight: Value, dt: Array, gamma: Value) -> None:
+    cell, (result, primitives, least, first_inadmissible) = cuda.grid(1), written
+    if cell < cells:
+        at = cell // WIDTH, cell % WIDTH
+        new = passes.updated_at(at, at, read, weight, dt[0])
+        store_state(result, at, new)
+        density, pressure = passes.store_primitives(at, primitives_of(new, gamma), primitives)
+        least[0, cell] = minimum(least[0, cell], density)
+        least[1, cell] = minimum(least[1, cell], pressure)
+        if density < like(gamma, 0.0):
+            cuda.atomic.min(first_inadmissible, 0, step)

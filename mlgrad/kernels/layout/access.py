@@ -1,0 +1,85 @@
+"""How the kernels reach memory.
+
+Cells, faces and vertices come in SIMD blocks of WIDTH. A *table* [blocks, fields, WIDTH] holds single values, and a
+*state* [4, blocks, WIDTH] the conserved variables. *Rows* [blocks, fields, WIDTH, 4] hold four values side by side, so
+that a neighbour's are one load.
+
+The bodies here say what each function means for one cell, `at = (block, lane)`. On the CPU `at` is a whole block, and
+`lane_access.py` does the same for all of its cells at once. There each of a `Row`'s four entries holds two cells' rows,
+as they lie in memory. That serves for whatever treats all variables alike; the rest needs them `transposed`.
+"""
+
+from typing import Any, TypeAlias
+
+from mlgrad.physics.pointwise import Value
+
+WIDTH = 8
+
+Array: TypeAlias = Any
+At: TypeAlias = Any
+Row: TypeAlias = tuple[Value, Value, Value, Value]
+
+
+def lane_position(lane: Any) -> Any:
+    """Where a lane's row lies in its block. Lanes k and k + 4 are side by side, which makes `transposed` cheap."""
+    return lane % 4 * 2 + lane // 4
+
+
+def load(table: Array, at: At, field: int) -> Value:
+    return table[at[0], field, at[1]]
+
+
+def store(table: Array, at: At, field: int, value: Value) -> None:
+    table[at[0], field, at[1]] = value
+
+
+def load_variable(state: Array, at: At, variable: int) -> Value:
+    return state[variable, at[0], at[1]]
+
+
+def store_variable(state: Array, at: At, variable: int, value: Value) -> None:
+    state[variable, at[0], at[1]] = value
+
+
+def load_row(rows: Array, at: At, field: int) -> Row:
+    return read_row(rows, (at[0] * rows.shape[1] + field) * WIDTH + lane_position(at[1]))
+
+
+def store_entry(rows: Array, at: At, field: int, entry: int, value: Value) -> None:
+    rows[at[0], field, lane_position(at[1]), entry] = value
+
+
+def gather_row(rows: Array, indices: Array, at: At, field: int, offset: int) -> Row:
+    """The row `offset` past the one whose first value's position in all of `rows` stands in the table `indices`."""
+    return read_row(rows, indices[at[0], field, at[1]] // 4 + offset)
+
+
+def scatter_row(rows: Array, indices: Array, at: At, field: int, row: Row) -> None:
+    group, place = divmod(indices[at[0], field, at[1]] // 4, WIDTH)
+    for entry in range(4):
+        rows[group // rows.shape[1], group % rows.shape[1], place, entry] = row[entry]
+
+
+def read_row(rows: Array, number: int) -> Row:
+    group, fields = number // WIDTH, rows.shape[1]
+    block, field, place = group // fields, group % fields, number % WIDTH
+    return (
+        rows[block, field, place, 0],
+        rows[block, field, place, 1],
+        rows[block, field, place, 2],
+        rows[block, field, place, 3],
+    )
+
+
+def transposed(row: Row) -> Row:
+    """A `Row` as its four variables, and back."""
+    return row[0], row[1], row[2], row[3]
+
+
+def across_row(value: Value) -> Row:
+    """The `Row` that has the cell's `value` for every variable."""
+    return value, value, value, value
+
+
+def all_lanes(condition: Value) -> bool:
+    return bool(condition)

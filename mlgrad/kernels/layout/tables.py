@@ -1,0 +1,135 @@
+"""A discretization's mesh and scheme, laid out for the kernels as `access.py` describes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mlgrad.kernels.layout.access import WIDTH, Array, lane_position
+from mlgrad.solver.boundaries import BoundaryFaces
+from mlgrad.solver.discretization import Discretization
+
+# Fields of `Tables.slopes`: six increment weights from 0, then
+THRESHOLD, STRENGTH, IS_CELL = 6, 7, 8
+# Fields of `Tables.faces`: normal x, normal y and length per area, for face k from 3k, then
+OUTER_FACES = 9  # the sum of 4, 2 and 1 for those that are on the boundary
+
+
+class Tables(NamedTuple):
+    """A row is named by the position of its first value, which spares each gather a multiplication.
+
+    In the primitives and the face states, the blocks of cells are followed by one of ghosts for each of `boundary`.
+    """
+
+    slopes: Array
+    faces: Array
+    inverse_areas: Array
+    neighbours: Array  # for each of a cell's faces, the neighbour's row in the primitives
+    boundary: Array  # for each boundary face its kind, its normal and its prescribed state
+    ghosts: Array  # its inner and outer rows in the primitives
+    # Each face once, with those of `boundary` first.
+    sides: Array  # its inner and outer rows in the face states
+    spans: Array  # its normal's x and y, and its length
+    # Only the vertex limiter has more than one block of these.
+    corners: Array  # for each corner, its vertex's row in the extremes, which have the fields least and largest
+    rings: Array  # for each vertex, the rows of its cells in the primitives
+    ring_sizes: Array  # [blocks of vertices], the most cells that any of them has
+
+
+def pack_table(values: Tensor) -> Tensor:
+    """[fields, N] as a table. The last block is filled with copies of the last cell, which evolve as it does."""
+    spare = -values.shape[1] % WIDTH
+    padded = torch.cat([values, values[:, -1:].expand(-1, spare)], 1)
+    return padded.view(len(values), padded.shape[1] // WIDTH, WIDTH).transpose(0, 1).contiguous()
+
+
+def unpack_table(table: Tensor, cells: int) -> Tensor:
+    """A copy as [fields, cells]."""
+    return table.transpose(0, 1).flatten(1)[:, :cells].clone()
+
+
+def pack_state(conserved: Tensor) -> Tensor:
+    """A copy of states [..., 4, N], filled up as a table is."""
+    copies = conserved[..., -1:].expand(*conserved.shape[:-1], -conserved.shape[-1] % WIDTH)
+    return torch.cat([conserved, copies], -1).unflatten(-1, (-1, WIDTH))
+
+
+def unpack_states(states: Any, cells: int) -> Tensor:
+    """A copy of nested lists of states in NumPy's memory, as [..., 4, cells]."""
+    return torch.from_numpy(np.array(states)).flatten(-2)[..., :cells]
+
+
+def unpack_rows(rows: Tensor, cells: int) -> Tensor:
+    """A copy as [4, fields, cells]."""
+    return rows[:, :, lane_position(torch.arange(WIDTH))].permute(3, 1, 0, 2).flatten(2)[..., :cells]
+
+
+def boundary_table(boundary: BoundaryFaces | None, example: Tensor) -> Tensor:
+    if boundary is None:
+        return example.new_zeros(0, 7, WIDTH)
+    return pack_table(torch.cat([boundary.kind[None], boundary.normal, boundary.prescribed]))
+
+
+def partition_cuts(blocks: int, threads: int) -> Array:
+    """The block at which each thread's partition of the cells starts, and the end."""
+    return np.arange(threads + 1) * blocks // threads
+
+
+def build_tables(discretization: Discretization, threads: int = 1) -> Tables:
+    coefficients, geometry = discretization.coefficients, discretization.geometry
+    cells = len(geometry.area)
+    per_cell = torch.stack([coefficients.threshold, coefficients.strength, torch.ones_like(geometry.area)])
+    slopes = pack_table(torch.cat([coefficients.increments.flatten(0, 1), per_cell]))
+    slopes[-1, IS_CELL, cells % WIDTH or WIDTH :] = 0
+    per_face = torch.cat([coefficients.normal, coefficients.length_per_area[None]]).transpose(0, 1).flatten(0, 1)
+
+    twin, boundary = geometry.twin.flatten(), discretization.conditions.at(0.0)
+    outer = twin.new_zeros(0) if boundary is None else boundary.slots
+    ghost_cells = len(slopes) * WIDTH + torch.arange(len(outer)).to(twin)
+    neighbours = geometry.neighbour.flatten().index_copy(0, outer, ghost_cells).view(3, -1)
+    outer_faces = per_face.new_tensor([[4, 2, 1]]) @ (neighbours >= cells).to(per_face)
+    spans = torch.cat([geometry.normal, geometry.length[None]]).flatten(1)
+    inner = _inner_slots(geometry.twin, twin.new_tensor(WIDTH * partition_cuts(len(slopes), threads)))
+    outer_sides = torch.cat([slot_positions(outer[None], cells), _positions(ghost_cells[None], 0, 3)], 1)
+    corners, rings, counts = discretization.rings or (twin.new_zeros(3, 1), twin.new_zeros(1, 1), twin.new_zeros(1))
+    return Tables(
+        slopes,
+        pack_table(torch.cat([per_face, outer_faces])),
+        pack_table(1 / geometry.area[None]),
+        cell_positions(neighbours),
+        boundary_table(boundary, geometry.area),
+        cell_positions(torch.stack([outer % cells, ghost_cells])),
+        torch.cat([outer_sides, slot_positions(torch.stack([inner, twin[inner]]), cells)]),
+        torch.cat([pack_table(spans[:, outer]), pack_table(spans[:, inner])]),
+        _positions(corners, 0, 2),
+        cell_positions(rings),
+        pack_table(counts[None].int()).amax((1, 2)),
+    )
+
+
+def _inner_slots(twin: Tensor, cuts: Tensor) -> Tensor:
+    """The later of the two slots of each face between cells, in the order of the cells.
+
+    The faces between two threads' partitions come last, so that few blocks have to wait for both.
+    """
+    cells = twin.shape[1]
+    own = torch.arange(twin.numel(), device=twin.device).view(-1, 3)
+    cell, face = (twin.T % cells * 3 + twin.T // cells < own).nonzero().T
+    partition_start = cuts[torch.bucketize(cell.contiguous(), cuts, right=True) - 1]
+    slots, within = face * cells + cell, twin[face, cell] % cells >= partition_start
+    return torch.cat([slots[within], slots[~within]])
+
+
+def cell_positions(cells: Tensor) -> Tensor:
+    """A table of where these cells are in the primitives."""
+    return _positions(cells, 0, 1)
+
+
+def slot_positions(slots: Tensor, cells: int) -> Tensor:
+    """A table of where the mesh's slots are in the face states."""
+    return _positions(slots % cells, slots // cells, 3)
+
+
+def _positions(cell: Tensor, field: Tensor | int, fields: int) -> Tensor:
+    return pack_table(4 * ((cell // WIDTH * fields + field) * WIDTH + lane_position(cell % WIDTH)).int())

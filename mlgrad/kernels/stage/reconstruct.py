@@ -1,0 +1,183 @@
+"""From a cell's stencil to the states at its faces.
+
+A kernel is compiled for one choice from each family here: `bounds_*`, `increments_*` and `predict_*`.
+"""
+
+from mlgrad.kernels.layout.access import WIDTH, Array, At, gather_row, load
+from mlgrad.kernels.layout.cells import as_primitive, load_three, minus, scaled, store_row, variables
+from mlgrad.kernels.layout.tables import THRESHOLD
+from mlgrad.physics import reconstruction as muscl
+from mlgrad.physics.gas import Primitive, Sides
+from mlgrad.physics.limiters import Limiter
+from mlgrad.physics.pointwise import Formula, Triple, Value, Vector, formula, like, maximum, minimum
+from mlgrad.physics.reconstruction import Limits, Triples, neighbour_bounds, times, unlimited_increments
+from mlgrad.solver.correction import AlphaInFrames, AlphaInXY, Correction, ReconstructionParameters
+from mlgrad.solver.discretization import Discretization
+
+Bounds = tuple[tuple[Value, Value], ...]  # for each primitive, below and above
+Outputs = tuple[Array, Array]  # the network's, and the features, which start with the correction's `mesh_values`
+Slopes = tuple[Triples, Triple]  # the increments, and the predictor fractions
+Limiting = tuple[Bounds, Limits, Value]  # and gamma
+
+
+@formula
+def _by_variable(sides: Sides) -> Triples:
+    a, b, c = sides
+    return (a[0], b[0], c[0]), (a[1], b[1], c[1]), (a[2], b[2], c[2]), (a[3], b[3], c[3])
+
+
+@formula
+def extremes_at(at: At, count: int, primitives: Array, extremes: Array, rings: Array) -> None:
+    """Write the least and the largest primitives among the `count` cells at a vertex."""
+    low = high = as_primitive(gather_row(primitives, rings, at, 0, 0))
+    for place in range(1, count):
+        x = gather_row(primitives, rings, at, place, 0)
+        low = Primitive(minimum(low[0], x[0]), minimum(low[1], x[1]), minimum(low[2], x[2]), minimum(low[3], x[3]))
+        high = Primitive(maximum(high[0], x[0]), maximum(high[1], x[1]), maximum(high[2], x[2]), maximum(high[3], x[3]))
+    store_row(extremes, at, 0, low)
+    store_row(extremes, at, 1, high)
+
+
+@formula
+def bounds_from_neighbours(center: Primitive, true: Sides, extremes: Array, corners: Array, at: At) -> Bounds:
+    density, u, v, pressure = _by_variable(true)
+    return neighbour_bounds(density), neighbour_bounds(u), neighbour_bounds(v), neighbour_bounds(pressure)
+
+
+@formula
+def _bounds_at_corners(center: Primitive, extremes: Array, corners: Array, at: At, offset: int) -> Triples:
+    a = minus(variables(gather_row(extremes, corners, at, 0, offset)), center)
+    b = minus(variables(gather_row(extremes, corners, at, 1, offset)), center)
+    return _by_variable((a, b, minus(variables(gather_row(extremes, corners, at, 2, offset)), center)))
+
+
+@formula
+def bounds_from_corners(center: Primitive, true: Sides, extremes: Array, corners: Array, at: At) -> Bounds:
+    below = _bounds_at_corners(center, extremes, corners, at, 0)
+    above = _bounds_at_corners(center, extremes, corners, at, WIDTH)
+    return (below[0], above[0]), (below[1], above[1]), (below[2], above[2]), (below[3], above[3])
+
+
+@formula
+def increments_plain(
+    center: Primitive, true: Sides, limiter: Limiter, limiting: Limiting, outputs: Outputs, at: At
+) -> Slopes:
+    """`limited_increments`, one part at a time for all variables, so that the processor has work while it divides."""
+    bounds, (weights, threshold, bound_scale), _ = limiting
+    differences, half = _by_variable(true), like(center.density, 0.5)
+    a, b = unlimited_increments(differences[0], weights), unlimited_increments(differences[1], weights)
+    c, d = unlimited_increments(differences[2], weights), unlimited_increments(differences[3], weights)
+    factors = (
+        limiter(a, bounds[0][0], bounds[0][1], threshold),
+        limiter(b, bounds[1][0], bounds[1][1], threshold),
+        limiter(c, bounds[2][0], bounds[2][1], threshold),
+        limiter(d, bounds[3][0], bounds[3][1], threshold),
+    )
+    first, second, third, fourth = scaled(bound_scale, factors)
+    return (times(first, a), times(second, b), times(third, c), times(fourth, d)), (half, half, half)
+
+
+@formula
+def _alpha(outputs: Outputs, at: At, face: int) -> Primitive:
+    table = outputs[0]
+    return Primitive(
+        load(table, at, face), load(table, at, 3 + face), load(table, at, 6 + face), load(table, at, 9 + face)
+    )
+
+
+@formula
+def increments_in_xy(
+    center: Primitive, true: Sides, limiter: Limiter, limiting: Limiting, outputs: Outputs, at: At
+) -> Slopes:
+    learned = (
+        muscl.correct_in_xy(true[0], _alpha(outputs, at, 0)),
+        muscl.correct_in_xy(true[1], _alpha(outputs, at, 1)),
+        muscl.correct_in_xy(true[2], _alpha(outputs, at, 2)),
+    )
+    return increments_plain(center, learned, limiter, limiting, outputs, at)
+
+
+@formula
+def axis_at(features: Array, at: At, first: int, face: int) -> Vector:
+    """The unit vector of a face's frame, from the six fields that start at `first`."""
+    return Vector(load(features, at, first + face), load(features, at, first + 3 + face))
+
+
+@formula
+def increments_in_frame(
+    center: Primitive, true: Sides, limiter: Limiter, limiting: Limiting, outputs: Outputs, at: At
+) -> Slopes:
+    learned = (
+        muscl.correct_in_frame(true[0], _alpha(outputs, at, 0), axis_at(outputs[1], at, 0, 0)),
+        muscl.correct_in_frame(true[1], _alpha(outputs, at, 1), axis_at(outputs[1], at, 0, 1)),
+        muscl.correct_in_frame(true[2], _alpha(outputs, at, 2), axis_at(outputs[1], at, 0, 2)),
+    )
+    return increments_plain(center, learned, limiter, limiting, outputs, at)
+
+
+@formula
+def _three_rows(table: Array, at: At, field: int) -> tuple[Triple, Triple, Triple]:
+    return load_three(table, at, field), load_three(table, at, field + 3), load_three(table, at, field + 6)
+
+
+@formula
+def increments_tuned(
+    center: Primitive, true: Sides, limiter: Limiter, limiting: Limiting, outputs: Outputs, at: At
+) -> Slopes:
+    rows = _three_rows(outputs[0], at, 0) + _three_rows(outputs[0], at, 9) + _three_rows(outputs[0], at, 18)
+    crossing, (_, limits, gamma) = load_three(outputs[1], at, 0), limiting
+    return muscl.tuned_increments(center, _by_variable(true), rows, crossing, limiter, limits, gamma), rows[8]
+
+
+@formula
+def predict_nothing(center: Primitive, slopes: Slopes, faces: Array, at: At, dt: Value, gamma: Value) -> Primitive:
+    return center
+
+
+@formula
+def predict_hancock(center: Primitive, slopes: Slopes, faces: Array, at: At, dt: Value, gamma: Value) -> Primitive:
+    a, b, c = _three_rows(faces, at, 0)
+    outward = (a[0] * a[2], b[0] * b[2], c[0] * c[2]), (a[1] * a[2], b[1] * b[2], c[1] * c[2])
+    return muscl.predicted(center, slopes[0], outward, slopes[1], dt, gamma)
+
+
+@formula
+def _at_face(base: Primitive, increments: Triples, face: int) -> Primitive:
+    density, u, v, pressure = increments
+    return Primitive(base[0] + density[face], base[1] + u[face], base[2] + v[face], base[3] + pressure[face])
+
+
+@formula
+def limited_faces(
+    stencil: tuple[Primitive, ...],
+    limiter: Limiter,
+    bounds: Formula,
+    increments: Formula,
+    predict: Formula,
+    tables: tuple[Array, Array, Array, Array],
+    outputs: Outputs,
+    at: At,
+    numbers: tuple[Value, Value, Value],
+) -> Sides:
+    """The states at the faces between the first cell of `stencil` and the other three."""
+    (center, a, b, c), (slopes, faces, corners, extremes), (bound_scale, dt, gamma) = stencil, tables, numbers
+    true = minus(a, center), minus(b, center), minus(c, center)
+    limits = (load_three(slopes, at, 0), load_three(slopes, at, 3)), load(slopes, at, THRESHOLD), bound_scale
+    found = increments(center, true, limiter, (bounds(center, true, extremes, corners, at), limits, gamma), outputs, at)
+    base = predict(center, found, faces, at, dt, gamma)
+    return _at_face(base, found[0], 0), _at_face(base, found[0], 1), _at_face(base, found[0], 2)
+
+
+INCREMENTS = {
+    Correction: increments_plain,
+    AlphaInXY: increments_in_xy,
+    AlphaInFrames: increments_in_frame,
+    ReconstructionParameters: increments_tuned,
+}
+
+
+def reconstruction_formulas(discretization: Discretization, predict: bool) -> tuple[Formula, ...]:
+    """Those that `limited_faces` is compiled with."""
+    bounds = bounds_from_corners if discretization.rings else bounds_from_neighbours
+    increments = INCREMENTS[type(discretization.correction)]
+    return discretization.limiter, bounds, increments, predict_hancock if predict else predict_nothing

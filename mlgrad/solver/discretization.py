@@ -1,0 +1,88 @@
+"""A scheme and its network on one mesh: all that an engine needs before it takes a step."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mlgrad.errors import InputError, require_number
+from mlgrad.mesh.geometry import Geometry, gradient_weights, stencil_geometry
+from mlgrad.mesh.mesh import Mesh
+from mlgrad.mesh.vertices import vertex_rings
+from mlgrad.physics.fluxes import FLUXES
+from mlgrad.physics.limiters import LIMITERS
+from mlgrad.solver.boundaries import BoundaryConditions
+from mlgrad.solver.correction import correction_of
+from mlgrad.solver.settings import ALPHA_STRENGTH, Boundary, Scheme
+from mlgrad.solver.stencil import stencil_shape
+
+
+class Coefficients(NamedTuple):
+    """What a scheme needs from the mesh at every step."""
+
+    increments: Tensor  # [2, 3, N], the weights of `unlimited_increments`
+    threshold: Tensor  # [N], for Venkatakrishnan's limiter
+    strength: Tensor  # [N], the factor on a network's outputs
+    normal: Tensor  # [2, 3, N]
+    length_per_area: Tensor  # [3, N]
+    bound_scale: float
+
+
+def _coefficients(geometry: Geometry, scheme: Scheme, is_alpha: bool, example: Tensor) -> Coefficients:
+    weights, to_face = gradient_weights(geometry, scheme.gradient), geometry.to_face[:, :2, None]
+    tensors = (
+        (to_face[0] * weights[0] + to_face[1] * weights[1]) * (scheme.steepening / scheme.room),
+        (scheme.k * geometry.area.sqrt()) ** 3,
+        ALPHA_STRENGTH[scheme.gradient] * geometry.interior if is_alpha else torch.ones_like(geometry.area),
+        geometry.normal,
+        geometry.length / geometry.area,
+    )
+    return Coefficients._make([*(x.to(example) for x in tensors), float(scheme.room)])
+
+
+class Discretization:
+    """`points` [P, 2] moves the mesh's nodes. `compiled` lets PyTorch compile the stages."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        scheme: Scheme | None = None,
+        network: nn.Module | None = None,
+        boundaries: Mapping[str, Boundary] | None = None,
+        *,
+        gamma: float = 1.4,
+        points: Tensor | None = None,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | str = "cpu",
+        compiled: bool = False,
+    ) -> None:
+        require_number("gamma", gamma, above=1)
+        self.scheme = scheme = scheme or Scheme()
+        self.mesh, self.network, self.gamma, self.compiled = mesh, network, float(gamma), compiled
+        exact = stencil_geometry(mesh, points)
+        self.geometry, self.correction = exact.to(dtype, device), correction_of(network)
+        self.mesh_values = self.correction.mesh_values(self.geometry)
+        self.conditions = BoundaryConditions(mesh, boundaries or {}, exact, points, dtype, device)
+        self.coefficients = _coefficients(exact, scheme, self.correction.is_alpha, self.geometry.area)
+        self.flux = scheme.flux if callable(scheme.flux) else FLUXES[scheme.flux]
+        self.limiter, at_corners = LIMITERS[scheme.limiter]
+        if at_corners and not self.correction.is_alpha:
+            raise InputError(
+                f"this network sets bounds of its own, so it cannot run with scheme.limiter={scheme.limiter}"
+            )
+        self.rings = [torch.from_numpy(x).to(device) for x in vertex_rings(mesh)] if at_corners else None
+        self._smallest_size = float(exact.area.detach().min().sqrt())
+
+    def constant_step(self, co: float) -> float:
+        """The paper's time step, `co` * min(sqrt(area))."""
+        return co * self._smallest_size
+
+    @cached_property
+    def shape(self) -> Tensor:
+        return stencil_shape(self.geometry.to_neighbour)
+
+    @cached_property
+    def least_squares(self) -> Tensor:
+        return gradient_weights(self.geometry, "lsq")

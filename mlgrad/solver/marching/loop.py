@@ -1,0 +1,166 @@
+"""The time loop that every engine shares: step sizes, stopping, and what a restart needs."""
+
+import logging
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from mlgrad.errors import BreakdownError
+from mlgrad.solver.engine import Engine, Field
+from mlgrad.solver.marching.positivity import MAX_HALVINGS, InadmissibleStateError, Outcome, PositiveStepper
+from mlgrad.solver.marching.steady import ResidualHistory
+from mlgrad.solver.settings import Time
+
+log = logging.getLogger(__name__)
+
+TIME_SLACK = 1e-9  # relative: a sum of equal steps misses its goal by round-off
+
+
+@dataclass(frozen=True)
+class Progress:
+    """All that a run needs in order to go on as if it had never stopped."""
+
+    conserved: Tensor
+    time: float = 0.0
+    step: int = 0
+    min_density: float = math.inf
+    min_pressure: float = math.inf
+    fallback_cells: int = 0
+    shortened_steps: int = 0
+    residuals: list[float] = field(default_factory=list)
+    outputs: Tensor | None = None  # the network's, between two of its evaluations
+
+
+class Moment(NamedTuple):
+    """`Progress` in the engine's layout. It is replaced whole, so an interrupt never finds half a step."""
+
+    state: Field
+    time: float
+    step: int
+    min_density: float
+    min_pressure: float
+    fallback_cells: int
+    shortened_steps: int
+
+
+class Marcher:
+    def __init__(self, engine: Engine, settings: Time, start: Progress) -> None:
+        discretization, self._stepper = engine.discretization, PositiveStepper(engine)
+        self.engine, self._settings = engine, settings
+        self._mesh, self._refresh = discretization.mesh, discretization.scheme.refresh
+        self.constant_step = None if settings.co is None else settings.co * self._mesh.smallest_size
+        self.restore(start)
+
+    def restore(self, progress: Progress) -> None:
+        scalars = [getattr(progress, name) for name in Moment._fields[1:]]
+        self.now = Moment(self.engine.load(progress.conserved), *scalars)
+        self.residuals = ResidualHistory(self._settings.tolerance, self._mesh.cells, progress.residuals)
+        self._before_end: Progress | None = None
+        own = None if progress.outputs is None else self.engine.outputs()
+        self._stale = True  # whether the network must be evaluated before the next step, whatever its number
+        if progress.outputs is not None and own is not None and own.shape == progress.outputs.shape:
+            self.engine.set_outputs(progress.outputs)
+            self._stale = False
+
+    def progress(self) -> Progress:
+        """At `time.end`, the progress before the last step: a longer run would not have cut that step short."""
+        if self._before_end is not None:
+            return self._before_end
+        state, *scalars = self.now
+        values: dict[str, Any] = dict(zip(Moment._fields[1:], scalars, strict=True))
+        conserved = self.engine.view(state).to("cpu", copy=True).contiguous()
+        outputs = None if self._is_due() else self.engine.outputs()
+        values |= {
+            "residuals": self.residuals.values[: self.now.step],
+            "outputs": None if outputs is None else outputs.cpu(),
+        }
+        return Progress(conserved, **values)
+
+    def stop_reason(self) -> str | None:
+        settings = self._settings
+        if settings.end is not None and self.now.time >= settings.end:
+            return "end"
+        if settings.steady and (verdict := self.residuals.verdict()):
+            return verdict
+        return "steps" if settings.steps is not None and self.now.step >= settings.steps else None
+
+    def advance(self, steps: int | None, until: float | None, exactly: bool) -> None:
+        last_step = math.inf if steps is None else self.now.step + steps
+        goal = math.inf if until is None else until * (1 - TIME_SLACK)
+        barrier = min(self._settings.end or math.inf, until if exactly and until is not None else math.inf)
+        while self.now.step < last_step and self.now.time < goal and not self.stop_reason():
+            self._go_on(last_step, goal, barrier)
+
+    def face_states(self) -> Tensor:
+        """With the network evaluated here and now, so that they depend on the state alone."""
+        engine, outputs = self.engine, self.engine.outputs()
+        try:
+            engine.refresh(self.now.state, self.now.time, 0.0)
+            return engine.face_states(self.now.state, self.now.time)
+        finally:
+            if outputs is not None:
+                engine.set_outputs(outputs)
+
+    def _is_due(self) -> bool:
+        return self._stale or self.now.step % self._refresh == 0
+
+    def _go_on(self, last_step: float, goal: float, barrier: float) -> None:
+        self._take_step(barrier)
+
+    def _take_step(self, barrier: float) -> None:
+        now, rates, dt = self.now, None, self.constant_step
+        if dt is None:
+            assert self._settings.cfl is not None
+            local, fastest = self.engine.wave_rates(now.state, now.time)
+            dt = self._settings.cfl / fastest
+            if not now.time + dt > now.time:
+                cell = int(self.engine.view(local).nan_to_num(math.inf).argmax())
+                raise self._breakdown(cell, "the wave speed has grown so large that the time no longer advances")
+            rates = local if self._settings.steady else None
+        time, whole_dt = now.time + dt, dt if rates is None else 0.0
+        if time >= barrier * (1 - TIME_SLACK):
+            if time > barrier * (1 + TIME_SLACK):
+                dt = barrier - now.time
+            time = barrier
+            if barrier == self._settings.end:
+                self._before_end = self.progress()
+        if self._is_due():  # for the step before any cut, since those that follow are whole
+            self.engine.refresh(now.state, now.time, whole_dt)
+            self._stale = False
+        try:
+            outcome = self._stepper.step(now.state, dt if rates is None else self._settings.cfl or dt, now.time, rates)
+        except InadmissibleStateError as error:
+            raise self._breakdown(
+                error.cell,
+                f"density or pressure does not stay positive and finite, even at first order with 1/{2**MAX_HALVINGS} "
+                "of the step",
+            ) from None
+        if outcome.shortened and not now.shortened_steps:
+            log.warning(f"Step {now.step + 1} was shortened to stay positive. If many are, lower time.co or time.cfl.")
+        if rates is not None:
+            self.residuals.append(self._residual(self.engine.mean_square_change(outcome.state, now.state, rates)))
+        self._move(time, 1, outcome)
+
+    def _residual(self, mean_square: float) -> float:
+        return math.sqrt(mean_square) / (self._settings.cfl or 1)
+
+    def _move(self, time: float, steps: int, outcome: Outcome) -> None:
+        now = self.now
+        self.now = Moment(
+            outcome.state,
+            time,
+            now.step + steps,
+            min(now.min_density, outcome.min_density),
+            min(now.min_pressure, outcome.min_pressure),
+            now.fallback_cells + outcome.fallback_cells,
+            now.shortened_steps + outcome.shortened,
+        )
+
+    def _breakdown(self, cell: int, cause: str) -> BreakdownError:
+        x, y = self._mesh.centroids[cell]
+        return BreakdownError(
+            f"in step {self.now.step + 1}, at time {self.now.time:.6g}, in cell {cell} at "
+            f"({x:.6g}, {y:.6g}): {cause}. Try a smaller time.co or time.cfl, or precision=64"
+        )

@@ -1,0 +1,1 @@
+"""The differentiable step, in PyTorch."""

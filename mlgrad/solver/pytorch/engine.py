@@ -1,0 +1,51 @@
+"""The engine that PyTorch gives."""
+
+import torch
+from torch import Tensor
+
+from mlgrad.physics.gas import Primitive, admissible, to_primitive
+from mlgrad.solver.engine import Engine, Stage, Tally
+from mlgrad.solver.pytorch import stages
+from mlgrad.solver.pytorch.simulator import Simulator
+
+
+class TorchEngine(Engine):
+    name = "torch"
+    discretization: Simulator
+    _outputs: Tensor | None = None
+
+    def load(self, conserved: Tensor) -> Tensor:
+        return conserved.detach().to(self.discretization.geometry.area, copy=True).contiguous()
+
+    def view(self, field: Tensor) -> Tensor:
+        return field
+
+    @torch.no_grad()
+    def refresh(self, state: Tensor, time: float, dt: float) -> None:
+        self._outputs = self.discretization.evaluate(state, time, dt, self.integrator)
+
+    def outputs(self) -> Tensor | None:
+        return None if self._outputs is None else self._outputs.clone()
+
+    def set_outputs(self, outputs: Tensor) -> None:
+        self._outputs = self.load(outputs)
+
+    @torch.no_grad()
+    def stage(self, stage: Stage) -> tuple[Tensor, Tally]:
+        state, start, weight, dt, time, rates, first_order = stage
+        step, predict = dt if rates is None else dt / rates, self.integrator.predicts
+        new, fallback = self.discretization.stage(state, start, weight, step, time, self._outputs, predict, first_order)
+        primitive = Primitive(*to_primitive(new, self.discretization.gamma))
+        density = torch.where(admissible(primitive), primitive.density, -1.0)
+        return new, Tally(float(density.min()), float(primitive.pressure.min()), int(fallback.sum()))
+
+    @torch.no_grad()
+    def wave_rates(self, state: Tensor, time: float) -> tuple[Tensor, float]:
+        simulator = self.discretization
+        primitive, boundary = to_primitive(state, simulator.gamma), simulator.conditions.at(time)
+        rates = stages.wave_rates(primitive, boundary, simulator.coefficients, simulator.gamma)
+        return rates, float(rates.max())
+
+    @torch.no_grad()
+    def face_states(self, state: Tensor, time: float) -> Tensor:
+        return self.discretization.reconstruct(state, self.discretization.conditions.at(time), self._outputs)[0]

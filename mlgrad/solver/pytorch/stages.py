@@ -1,0 +1,143 @@
+"""The stages of the PyTorch step, as pure functions that `torch.compile` takes one at a time.
+
+Compiled as one graph, the step would recompute each neighbour's reconstruction and run slower than eager code.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mlgrad.physics.fluxes import Flux, wave_speed
+from mlgrad.physics.gas import Primitive, admissible, to_primitive
+from mlgrad.physics.limiters import Limiter
+from mlgrad.physics.pointwise import Vector
+from mlgrad.physics.reconstruction import neighbour_bounds, predicted
+from mlgrad.solver.boundaries import BoundaryFaces
+from mlgrad.solver.correction import Correction, triples
+from mlgrad.solver.discretization import Coefficients
+from mlgrad.solver.stencil import Stencil
+
+
+def _take(values: Tensor, index: Tensor) -> Tensor:
+    """values [..., M] at index [3, N]."""
+    return values.unsqueeze(-2).expand(*values.shape[:-1], 3, -1).gather(-1, index.expand(*values.shape[:-1], 3, -1))
+
+
+class _Across(torch.autograd.Function):
+    """`_take` of what lies across each face: from cells [..., N], or from faces [..., 3N].
+
+    Swapping the two sides of every face is its own transpose, so the backward pass gathers too and never scatters.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, index: Tensor, twin: Tensor, from_cells: bool) -> Tensor:
+        ctx.save_for_backward(twin)
+        ctx.from_cells = from_cells
+        return _take(values, index)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        swapped = _take(gradient.flatten(-2), *ctx.saved_tensors)
+        return swapped.sum(-2) if ctx.from_cells else swapped.flatten(-2), None, None, None
+
+
+def _with_ghosts(beyond: Tensor, boundary: BoundaryFaces | None, gamma: float) -> Tensor:
+    """`beyond` [..., 4, 3, N] holds the cell's own state at each boundary face; put its ghost there."""
+    if boundary is None:
+        return beyond
+    flat = beyond.flatten(-2)
+    interior = Primitive(*flat[..., boundary.slots].unbind(-2))
+    ghost = boundary.ghost(boundary.kind, interior, Primitive(*boundary.prescribed), Vector(*boundary.normal), gamma)
+    return flat.index_copy(-1, boundary.slots, torch.stack(ghost, -2)).view(beyond.shape)
+
+
+def _by_variable(boundary: BoundaryFaces | None) -> bool:
+    """Whether to gather each variable apart. Compiled, they then share one loop and each index is read once."""
+    return boundary is None and torch.compiler.is_compiling() and not torch.is_grad_enabled()
+
+
+def across_faces(faces: Tensor, twin: Tensor, boundary: BoundaryFaces | None, gamma: float) -> Tensor:
+    """The other side of each of `faces` [..., 4, 3, N]."""
+    flat = faces.flatten(-2)
+    if _by_variable(boundary):
+        return torch.stack([variable[..., twin] for variable in flat.unbind(-2)], -3)
+    beyond = _Across.apply(flat, twin, twin.view_as(twin), False) if flat.requires_grad else _take(flat, twin)
+    return _with_ghosts(beyond, boundary, gamma)
+
+
+def neighbour_differences(
+    values: Tensor, neighbour: Tensor, twin: Tensor, boundary: BoundaryFaces | None, gamma: float
+) -> Tensor:
+    if _by_variable(boundary):
+        return torch.stack([x[..., neighbour] - x.unsqueeze(-2) for x in values.unbind(-2)], -3)
+    beyond = _Across.apply(values, neighbour, twin, True) if values.requires_grad else _take(values, neighbour)
+    return _with_ghosts(beyond, boundary, gamma) - values.unsqueeze(-2)
+
+
+def primitive_stencil(
+    conserved: Tensor, neighbour: Tensor, twin: Tensor, boundary: BoundaryFaces | None, gamma: float
+) -> tuple[Tensor, Tensor]:
+    primitive = to_primitive(conserved, gamma)
+    return primitive, neighbour_differences(primitive, neighbour, twin, boundary, gamma)
+
+
+def scaled_outputs(network: nn.Module, stencil: Stencil, strength: Tensor) -> Tensor:
+    return network(stencil) * strength
+
+
+def bounds_at_corners(primitive: Tensor, ring_cells: Tensor, corners: Tensor) -> tuple[Tensor, Tensor]:
+    """Below and above each cell's value [..., 4, 3, N], among the cells that meet at each of its corners."""
+    around, own = primitive[..., ring_cells], primitive.unsqueeze(-2)
+    return around.amin(-2)[..., corners] - own, around.amax(-2)[..., corners] - own
+
+
+def reconstruct(
+    primitive: Tensor,
+    differences: Tensor,
+    learned: tuple[Correction, Tensor, Any, Any] | None,
+    limiting: tuple[tuple[Tensor, Tensor] | None, Coefficients, Limiter, float],
+    predictor_dt: Tensor | None,
+    first_order: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """The face states [..., 4, 3, N], and 1 in the cells [..., N] that kept their own value at their faces.
+
+    `learned` is a correction with the arguments of its `increments`. The bounds come from the true `differences`.
+    """
+    at_corners, coefficients, limiter, gamma = limiting
+    true: Any = differences.unbind(-2)
+    bounds = neighbour_bounds(true) if at_corners is None else [side.unbind(-2) for side in at_corners]
+    limits = triples(coefficients.increments), coefficients.threshold, coefficients.bound_scale
+    correction, *given = learned or (Correction(), differences, None, None)
+    increments, fractions = correction.increments(primitive, *given, bounds, limiter, limits, gamma)
+    base = primitive
+    if predictor_dt is not None:
+        center, outward = Primitive(*primitive.unbind(-2)), triples(coefficients.normal * coefficients.length_per_area)
+        slopes = triples(torch.stack(increments, -2))
+        base = torch.stack(predicted(center, slopes, outward, fractions, predictor_dt, gamma), -2)
+    faces = [base + increment for increment in increments]
+    good = [admissible(Primitive(*face.unbind(-2))) for face in faces]
+    fallback = ~(good[0] & good[1] & good[2])
+    if first_order is not None:
+        fallback = fallback | first_order
+    count = fallback.to(primitive.dtype)  # compiled code is slow to store booleans
+    return torch.stack([torch.where(count.unsqueeze(-2) > 0, primitive, face) for face in faces], -2), count
+
+
+def euler_step(
+    state: Tensor, dt: Tensor, faces: Tensor, outside: Tensor, coefficients: Coefficients, flux: Flux, gamma: float
+) -> Tensor:
+    """`state` after `dt` [..., 1 or N], from the states on the two sides of each face."""
+    fluxes = flux(Primitive(*faces.unbind(-3)), Primitive(*outside.unbind(-3)), Vector(*coefficients.normal), gamma)
+    outflows = [(part * coefficients.length_per_area).unbind(-2) for part in fluxes]
+    return torch.stack([old - dt * (a + b + c) for old, (a, b, c) in zip(state.unbind(-2), outflows)], -2)
+
+
+def wave_rates(primitive: Tensor, boundary: BoundaryFaces | None, coefficients: Coefficients, gamma: float) -> Tensor:
+    """One over each cell's step at CFL 1 [..., N]. A ghost counts, since an inflow may be faster than the interior."""
+    inside, normal = torch.stack([primitive] * 3, -2), Vector(*coefficients.normal)
+    speed = wave_speed(Primitive(*inside.unbind(-3)), normal, gamma)
+    if boundary is not None:
+        outside = _with_ghosts(inside, boundary, gamma)
+        speed = torch.maximum(speed, wave_speed(Primitive(*outside.unbind(-3)), normal, gamma))
+    return 0.5 * (speed * coefficients.length_per_area).sum(-2)
