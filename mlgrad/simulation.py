@@ -2,6 +2,7 @@
 
 import copy
 import time as clock
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -25,6 +26,10 @@ DTYPES = {32: torch.float32, 64: torch.float64}
 WORTH_COMPILING = 1e8  # cell-steps: about as long in eager PyTorch as compiling takes
 
 
+def _current(name: str, meaning: str) -> Any:
+    return property(attrgetter(f"_marcher.now.{name}"), doc=meaning)
+
+
 class Simulation:
     """A run that keeps density and pressure positive, with no gradients.
 
@@ -32,6 +37,13 @@ class Simulation:
     unless `time` is given, their stepping. `initial` (conserved, [4, N]) replaces the initial state. The network is
     copied, so later training does not change the run. After an error or an interrupt it holds its last good state.
     """
+
+    time = _current("time", "In a steady run, the sum of the smallest local steps.")
+    step = _current("step", "The steps taken so far.")
+    min_density = _current("min_density", "The least in any cell at any stage so far.")
+    min_pressure = _current("min_pressure", "The least in any cell at any stage so far.")
+    fallback_cells = _current("fallback_cells", "How often a cell took a stage at first order.")
+    shortened_steps = _current("shortened_steps", "How many steps were taken in halves to stay positive.")
 
     def __init__(
         self,
@@ -91,38 +103,13 @@ class Simulation:
     @property
     def conserved(self) -> Tensor:
         """A copy of the state [4, N], on the CPU."""
-        return self._engine.view(self._marcher.now.state).to("cpu", copy=True, memory_format=torch.contiguous_format)
+        return self._engine.view(self._marcher.now.conserved).to(
+            "cpu", copy=True, memory_format=torch.contiguous_format
+        )
 
     @property
     def primitives(self) -> Tensor:
         return to_primitive(self.conserved, self.case.gamma)
-
-    @property
-    def time(self) -> float:
-        """In a steady run, the sum of the smallest local steps."""
-        return self._marcher.now.time
-
-    @property
-    def step(self) -> int:
-        return self._marcher.now.step
-
-    @property
-    def min_density(self) -> float:
-        """The least in any cell at any stage so far."""
-        return self._marcher.now.min_density
-
-    @property
-    def min_pressure(self) -> float:
-        return self._marcher.now.min_pressure
-
-    @property
-    def fallback_cells(self) -> int:
-        """How often a cell took a stage at first order."""
-        return self._marcher.now.fallback_cells
-
-    @property
-    def shortened_steps(self) -> int:
-        return self._marcher.now.shortened_steps
 
     @property
     def residuals(self) -> list[float]:
@@ -167,7 +154,7 @@ class Simulation:
 
     def _warm_up(self) -> None:
         """Compile now, so that `seconds` counts stepping alone."""
-        engine, state, settings = self._engine, self._marcher.now.state, self.settings
+        engine, state, settings = self._engine, self._marcher.now.conserved, self.settings
         dt = self._marcher.constant_step or (settings.cfl or 1) / engine.wave_rates(state, 0.0)[1]
         if isinstance(engine, TorchEngine):
             engine.discretization.alpha(state)  # checks a user's network

@@ -41,6 +41,11 @@ class CellLinear(nn.Linear):
     def forward(self, input: Tensor) -> Tensor:
         return self.weight @ input + self.bias[:, None]
 
+    def zeroed(self) -> "CellLinear":
+        nn.init.zeros_(self.weight)
+        nn.init.zeros_(self.bias)
+        return self
+
 
 class ResidualBlock(nn.Module):
     def __init__(self) -> None:
@@ -63,9 +68,7 @@ class DeepONet(Network):
         super().__init__()
         self.branch = nn.Sequential(CellLinear(12, WIDTH), ResidualBlock(), ResidualBlock())
         self.trunk = nn.Sequential(CellLinear(3, WIDTH), ResidualBlock())
-        self.head = CellLinear(WIDTH, 12)
-        nn.init.zeros_(self.head.weight)
-        nn.init.zeros_(self.head.bias)
+        self.head = CellLinear(WIDTH, 12).zeroed()
 
     def forward(self, stencil: Stencil) -> Tensor:
         inputs = torch.stack(branch_inputs(*stencil.states()), -2)

@@ -98,9 +98,7 @@ class Equivariant(Network):
         require_count("model.width", width)
         self.width = width
         self.hidden = CellLinear(FLOW_INPUTS + CELL_INPUTS + SHAPE_INPUTS, width)
-        self.head = CellLinear(width, 4)
-        nn.init.zeros_(self.head.weight)
-        nn.init.zeros_(self.head.bias)
+        self.head = CellLinear(width, 4).zeroed()
 
     def forward(self, stencil: Stencil) -> Tensor:
         features = cell_features(*stencil.states(), stencil.step_ratio, stencil.gamma)

@@ -138,10 +138,8 @@ class Tuner(Network):
         require_count("model.width", width)
         self.width = width
         self.hidden = CellLinear(FLOW_INPUTS + CELL_INPUTS + SHAPE_INPUTS, width)
-        self.head = CellLinear(width, FACE_ROWS + 3 * CELL_ROWS)
+        self.head = CellLinear(width, FACE_ROWS + 3 * CELL_ROWS).zeroed()
         nn.init.normal_(self.hidden.weight, std=0.2)
-        nn.init.zeros_(self.head.weight)
-        nn.init.zeros_(self.head.bias)
 
     def __init_subclass__(cls) -> None:
         """A `forward` that requires the geometry and the step is given them from the stencil."""

@@ -14,12 +14,8 @@ PARAMETER_ROWS = 9
 @formula
 def correct_in_xy(difference: Primitive, alpha: Primitive) -> Primitive:
     """One neighbour's differences times 1 + alpha: the learned form of either gradient."""
-    return Primitive(
-        difference[0] + alpha[0] * difference[0],
-        difference[1] + alpha[1] * difference[1],
-        difference[2] + alpha[2] * difference[2],
-        difference[3] + alpha[3] * difference[3],
-    )
+    a, b, c, d = difference
+    return Primitive(a + alpha[0] * a, b + alpha[1] * b, c + alpha[2] * c, d + alpha[3] * d)
 
 
 @formula

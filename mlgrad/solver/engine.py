@@ -19,7 +19,7 @@ class Stage(NamedTuple):
     state: Field
     start: Field
     weight: float = 1.0
-    dt: float = 0.0
+    dt: Any = 0.0
     time: float = 0.0
     rates: Field | None = None  # with these, each cell steps by dt / its rate
     first_order: Tensor | None = None  # [N], the cells that are forced to it

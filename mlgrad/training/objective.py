@@ -126,8 +126,7 @@ class Objective:
         if state.device.type != "cpu" or not steps:
             return self.simulator.step(state, dt, first * dt, self.integrator_name, steps)
         if self.fused:
-            lengths = torch.tensor([dt], dtype=torch.float64)
-            return self.fused.rollout(state[None], lengths, steps, self.integrator)[0, 0]
+            return self.fused.rollout.advanced(state, dt, self.integrator, steps)
         run = start_run(self.part.case, self.scheme, self.network, self.integrator_name, dt, state)
         run.restore(replace(run.progress(), time=first * dt))
         try:

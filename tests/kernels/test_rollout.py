@@ -4,12 +4,28 @@ import pytest
 import torch
 from flows import random_network, rough_state, square, walls
 
-from mlgrad.kernels.adjoint.rollout import FusedRollout, can_fuse
+from mlgrad.kernels.adjoint.rollout import FusedRollout, Plan, can_fuse
+from mlgrad.kernels.layout.tables import pack_state
+from mlgrad.kernels.networks.forms import pack_network
 from mlgrad.physics.gas import Primitive, admissible, to_primitive
 from mlgrad.physics.ghosts import BOUNDARY_KINDS
 from mlgrad.solver.integrators import INTEGRATORS
 from mlgrad.solver.pytorch.simulator import Simulator
 from mlgrad.solver.settings import Boundary, Scheme
+
+
+def through_kernels(simulator, start, dt, integrator, probe):
+    """The state after each step, and the gradients of their product with `probe` [steps, 4, N]."""
+    rollout, packed, history = FusedRollout(simulator), pack_network(simulator), []
+    network, plan = tuple(each.detach().numpy() for each in packed), Plan(INTEGRATORS[integrator], len(probe), 1)
+    states = rollout.forward(pack_state(start.detach()).numpy(), network, dt, plan, history)
+    cotangents = torch.nn.functional.pad(probe, (0, -probe.shape[-1] % 8)).unflatten(-1, (-1, 8)).numpy()
+    grad_state, *grad_packed = map(torch.from_numpy, rollout.backward(cotangents, network, dt, plan, history))
+    total = sum((each * grad).sum() for each, grad in zip(packed, grad_packed, strict=True))
+    ends, cells = torch.stack([torch.from_numpy(state).flatten(1) for state in states]), probe.shape[-1]
+    assert torch.equal(rollout.advanced(start.detach(), dt, plan.integrator, plan.steps), ends[-1, :, :cells])
+    gradients = torch.autograd.grad(total, list(simulator.network.parameters()))
+    return ends[..., :cells], (grad_state.flatten(1)[:, :cells], *gradients)
 
 
 @pytest.mark.parametrize(
@@ -34,29 +50,28 @@ def test_values_and_gradients_equal_pytorch(name, scheme, integrator, spread, ki
         side: Boundary(kind, (1.1, 0.3, -0.2, 0.9)) for side, kind in zip(mesh.boundaries, kinds, strict=True)
     }
     simulator = Simulator(mesh, scheme, network, boundaries, dtype=torch.float64)
-    start = torch.stack([rough_state(mesh, seed, spread) for seed in range(2)]).requires_grad_()
+    start = rough_state(mesh, 1, spread).requires_grad_()
     assert simulator.reconstruct(start, simulator.conditions.at(0))[1].any() == (scheme.limiter == "none")
-    dt = torch.tensor([2e-4, 4e-4], dtype=torch.float64)
-    expected = torch.stack([simulator.step(start, dt[:, None, None], 0.0, integrator, steps) for steps in (1, 2, 3)])
-    found = FusedRollout(simulator)(start, dt, 3, INTEGRATORS[integrator], span=1)
+    expected = torch.stack([simulator.step(start, 4e-4, 0.0, integrator, steps) for steps in (1, 2, 3)])
+    probe = torch.randn(expected.shape, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+    found, gradients = through_kernels(simulator, start, 4e-4, integrator, probe)
     torch.testing.assert_close(found, expected, atol=1e-11, rtol=0)
-    torch.testing.assert_close(
-        FusedRollout(simulator)(start, dt, 3, INTEGRATORS[integrator]), found[-1:], atol=0, rtol=0
-    )
-    probe = torch.randn(found.shape, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
-    gradients = [torch.autograd.grad(end, [start, *network.parameters()], probe) for end in (found, expected)]
-    torch.testing.assert_close(*gradients, atol=1e-9, rtol=1e-8)
+    wanted = torch.autograd.grad(expected, [start, *network.parameters()], probe)
+    torch.testing.assert_close(gradients, wanted, atol=1e-9, rtol=1e-8)
 
 
 def test_a_step_leaves_inadmissible_cells_as_they_were_and_still_has_a_gradient():
     mesh, network = square(), random_network("constant")
     simulator = Simulator(mesh, Scheme(limiter="none"), network, dtype=torch.float64)
-    start, dt = rough_state(mesh, spread=0.8), torch.tensor([0.02], dtype=torch.float64)
-    plain, end = simulator.step(start, 0.02), FusedRollout(simulator)(start[None], dt, 1)[0, 0]
+    start = rough_state(mesh, spread=0.8)
+    plain, ((end,), (_, gradient)) = (
+        simulator.step(start, 0.02),
+        through_kernels(simulator, start, 0.02, "euler", start[None]),
+    )
     good = admissible(Primitive(*to_primitive(plain)))
     assert 0 < good.sum() < mesh.cells
     torch.testing.assert_close(end, plain.where(good, start))
-    assert 0 < torch.autograd.grad(end.square().sum(), network.alpha)[0].abs() < math.inf
+    assert 0 < gradient.abs() < math.inf
 
 
 def test_what_the_kernels_cannot_differentiate_is_declined():

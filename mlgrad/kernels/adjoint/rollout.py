@@ -1,7 +1,7 @@
-"""Many differentiable steps as one PyTorch operation, forward and backward on the CPU kernels."""
+"""Many steps on the CPU kernels, forwards and backwards."""
 
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,13 +15,13 @@ from mlgrad.kernels.cpu.memory import aligned, empty_like, zeros, zeros_like
 from mlgrad.kernels.cpu.schedule import BLOCK_VALUES, CONVERTING, EVALUATING, STEPPING
 from mlgrad.kernels.cpu.work import build_work, kernel_addresses
 from mlgrad.kernels.layout.access import WIDTH
-from mlgrad.kernels.layout.tables import pack_state, slot_positions, unpack_states
+from mlgrad.kernels.layout.tables import pack_state, slot_positions
 from mlgrad.kernels.networks.forms import network_formula, pack_network, runs_in_kernels
 from mlgrad.kernels.stage.reconstruct import reconstruction_formulas
 from mlgrad.physics.gas import Conserved, admissible, primitive_state
 from mlgrad.physics.ghosts import ghost_by_code
 from mlgrad.solver.discretization import Discretization
-from mlgrad.solver.integrators import EULER, Integrator
+from mlgrad.solver.integrators import Integrator
 
 History = list[tuple[np.ndarray, ...]]  # each stage's state, primitives, face states and network outputs
 States = list[np.ndarray]
@@ -47,7 +47,7 @@ def can_fuse(discretization: Discretization) -> bool:
 
 
 class FusedRollout:
-    """`Simulator.step`, with gradients to the state and the network."""
+    """`Simulator.step` on packed arrays, and the cotangents of its state and its packed network."""
 
     def __init__(self, discretization: Discretization) -> None:
         self._discretization, self._work = discretization, build_work(discretization, 1, None)
@@ -56,13 +56,13 @@ class FusedRollout:
         self.twins = slot_positions(discretization.geometry.twin, self._work.cells).numpy()
         self._owners = sides // BLOCK_VALUES * (4 * WIDTH) + sides % (4 * WIDTH)
 
-    def __call__(
-        self, conserved: Tensor, dt: Tensor, steps: int, integrator: Integrator = EULER, span: int | None = None
-    ) -> Tensor:
-        """From states [B, 4, N], those after every `span` of `steps` steps of dt [B]: [steps / span, B, 4, N]."""
-        plan = Plan(integrator, steps, span or steps)
-        job = self, dt.flatten().tolist(), plan, torch.is_grad_enabled()
-        return _Rollout.apply(conserved, *pack_network(self._discretization), job)
+    def advanced(self, conserved: Tensor, dt: float, integrator: Integrator, steps: int) -> Tensor:
+        """The state [4, N] after `steps`, with no gradient."""
+        parameters, features = (aligned(each.detach()) for each in pack_network(self._discretization))
+        (end,) = self.forward(
+            pack_state(conserved).numpy(), (parameters, features), dt, Plan(integrator, steps, steps), None
+        )
+        return torch.from_numpy(end).flatten(1)[:, : self._work.cells]
 
     def forward(self, state: np.ndarray, network: Packed, dt: float, plan: Plan, history: History | None) -> States:
         work, seen, states = self._work, self._discretization.correction.seen_step(plan.integrator, dt), []
@@ -128,30 +128,3 @@ def _keep_where_inadmissible(result: np.ndarray, state: np.ndarray, gamma: float
     """A stand-in for a `Simulation`'s retry. Were such windows dropped, nothing would teach a network to avoid them."""
     with np.errstate(all="ignore"):
         np.copyto(result, state, where=~admissible(primitive_state(Conserved(*result), gamma)))
-
-
-class _Rollout(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, conserved: Tensor, parameters: Tensor, features: Tensor, job: Any) -> Tensor:
-        rollout, dts, plan, remember = ctx.job = job
-        ctx.network = aligned(parameters.detach()), aligned(features.detach())
-        ctx.histories = [[] if remember else None for _ in dts]
-        states = pack_state(conserved.detach()).numpy()
-
-        def run(sample: int) -> States:
-            return rollout.forward(states[sample], ctx.network, dts[sample], plan, ctx.histories[sample])
-
-        return unpack_states(list(zip(*map(run, range(len(dts))), strict=True)), conserved.shape[-1])
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        rollout, dts, plan, _ = ctx.job
-        packed = pack_state(cotangents).numpy()
-
-        def run(sample: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            return rollout.backward(packed[:, sample], ctx.network, dts[sample], plan, ctx.histories[sample])
-
-        grad_states, grad_parameters, grad_features = zip(*map(run, range(len(dts))), strict=True)
-        totals = (torch.from_numpy(sum(terms[1:], terms[0])) for terms in (grad_parameters, grad_features))
-        return unpack_states(grad_states, cotangents.shape[-1]), *totals, None

@@ -66,31 +66,23 @@ _type(access.transposed, lambda row: _for_lanes(row[0], types.UniTuple(row[0], 4
 _type(access.across_row, lambda value: _for_lanes(value, types.UniTuple(value, 4)))
 
 
-@lower_builtin(access.load, *PLACE)
-def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.load(_vector_at(builder, _address(context, builder, signature.args, values)), align=4)
+def _lower_load_and_store(load: Any, store: Any, order: tuple[int, int, int]) -> None:
+    """`order` puts the arguments (array, at, field) in that of the array's axes."""
+
+    def vector(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given, values = ([each[i] for i in order] for each in (signature.args, values))
+        return _vector_at(builder, _address(context, builder, given, values))
+
+    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[3], vector(context, builder, signature, values), align=4)
+        return context.get_dummy_value()
+
+    lower_builtin(load, *PLACE)(lambda context, builder, *rest: builder.load(vector(context, builder, *rest), align=4))
+    lower_builtin(store, *PLACE, Lanes)(write)
 
 
-@lower_builtin(access.store, *PLACE, Lanes)
-def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    builder.store(values[3], _vector_at(builder, _address(context, builder, signature.args, values)), align=4)
-    return context.get_dummy_value()
-
-
-def _variable_at(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    given, values = ([each[i] for i in (0, 2, 1)] for each in (signature.args, values))
-    return _vector_at(builder, _address(context, builder, given, values))
-
-
-@lower_builtin(access.load_variable, *PLACE)
-def _load_variable(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.load(_variable_at(context, builder, signature, values), align=4)
-
-
-@lower_builtin(access.store_variable, *PLACE, Lanes)
-def _store_variable(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    builder.store(values[3], _variable_at(context, builder, signature, values), align=4)
-    return context.get_dummy_value()
+_lower_load_and_store(access.load, access.store, (0, 1, 2))
+_lower_load_and_store(access.load_variable, access.store_variable, (0, 2, 1))
 
 
 @lower_builtin(access.load_row, *PLACE)

@@ -63,12 +63,8 @@ def scatter_row(rows: Array, indices: Array, at: At, field: int, row: Row) -> No
 def read_row(rows: Array, number: int) -> Row:
     group, fields = number // WIDTH, rows.shape[1]
     block, field, place = group // fields, group % fields, number % WIDTH
-    return (
-        rows[block, field, place, 0],
-        rows[block, field, place, 1],
-        rows[block, field, place, 2],
-        rows[block, field, place, 3],
-    )
+    row = rows[block, field, place]
+    return row[0], row[1], row[2], row[3]
 
 
 def transposed(row: Row) -> Row:

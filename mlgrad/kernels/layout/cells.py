@@ -38,12 +38,7 @@ def scaled(factor: Value, row: tuple[Value, ...]) -> Row:
 
 @formula
 def add_scaled(total: tuple[Value, ...], factor: Value, row: tuple[Value, ...]) -> Row:
-    return (
-        total[0] + factor * row[0],
-        total[1] + factor * row[1],
-        total[2] + factor * row[2],
-        total[3] + factor * row[3],
-    )
+    return plus(total, scaled(factor, row))
 
 
 @formula

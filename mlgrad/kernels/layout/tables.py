@@ -1,6 +1,6 @@
 """A discretization's mesh and scheme, laid out for the kernels as `access.py` describes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -53,11 +53,6 @@ def pack_state(conserved: Tensor) -> Tensor:
     """A copy of states [..., 4, N], filled up as a table is."""
     copies = conserved[..., -1:].expand(*conserved.shape[:-1], -conserved.shape[-1] % WIDTH)
     return torch.cat([conserved, copies], -1).unflatten(-1, (-1, WIDTH))
-
-
-def unpack_states(states: Any, cells: int) -> Tensor:
-    """A copy of nested lists of states in NumPy's memory, as [..., 4, cells]."""
-    return torch.from_numpy(np.array(states)).flatten(-2)[..., :cells]
 
 
 def unpack_rows(rows: Tensor, cells: int) -> Tensor:

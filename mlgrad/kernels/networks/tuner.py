@@ -36,9 +36,9 @@ def _three(parameters: Array, row: int, example: Value) -> Triple:
 
 
 @formula
-def _face_row(total: Triple, hidden: Block, parameters: Array, first: int) -> Triple:
-    """Add four hidden units to one output of each face."""
-    (a, b, c), weights = hidden, four(parameters, first)
+def _weighted(total: Triple, three: Block, weights: Values) -> Triple:
+    """Add to each of three outputs its own four values, times the same four `weights`."""
+    a, b, c = three
     total = plus_scaled(total, weights[0], (a[0], b[0], c[0]))
     total = plus_scaled(total, weights[1], (a[1], b[1], c[1]))
     total = plus_scaled(total, weights[2], (a[2], b[2], c[2]))
@@ -46,19 +46,10 @@ def _face_row(total: Triple, hidden: Block, parameters: Array, first: int) -> Tr
 
 
 @formula
-def _weighted(total: Value, pooled: Values, parameters: Array, first: int) -> Value:
-    weights = four(parameters, first)
-    return total + weights[0] * pooled[0] + weights[1] * pooled[1] + weights[2] * pooled[2] + weights[3] * pooled[3]
-
-
-@formula
 def _cell_row(total: Triple, pooled: Values, parameters: Array, first: int) -> Triple:
     """Add four hidden units, summed over the faces, to three outputs of the cell."""
-    return (
-        _weighted(total[0], pooled, parameters, first),
-        _weighted(total[1], pooled, parameters, first + 4),
-        _weighted(total[2], pooled, parameters, first + 8),
-    )
+    weights = four(parameters, first), four(parameters, first + 4), four(parameters, first + 8)
+    return _weighted(total, weights, pooled)
 
 
 @formula
@@ -81,12 +72,12 @@ def evaluate(center: Primitive, true: Sides, network: Packed, at: At, dt: Value,
         hidden = layers.hidden_units(scalars, flow, network, first + HIDDEN, at, UNITS + 12 * group)
         pooled, head = add_scaled(add_scaled(hidden[0], one, hidden[1]), one, hidden[2]), first + HEAD
         rows = (
-            _face_row(rows[0], hidden, parameters, head),
-            _face_row(rows[1], hidden, parameters, head + 4),
-            _face_row(rows[2], hidden, parameters, head + 8),
-            _face_row(rows[3], hidden, parameters, head + 12),
-            _face_row(rows[4], hidden, parameters, head + 16),
-            _face_row(rows[5], hidden, parameters, head + 20),
+            _weighted(rows[0], hidden, four(parameters, head)),
+            _weighted(rows[1], hidden, four(parameters, head + 4)),
+            _weighted(rows[2], hidden, four(parameters, head + 8)),
+            _weighted(rows[3], hidden, four(parameters, head + 12)),
+            _weighted(rows[4], hidden, four(parameters, head + 16)),
+            _weighted(rows[5], hidden, four(parameters, head + 20)),
             _cell_row(rows[6], pooled, parameters, head + 24),
             _cell_row(rows[7], pooled, parameters, head + 36),
             _cell_row(rows[8], pooled, parameters, head + 48),

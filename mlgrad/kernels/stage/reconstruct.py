@@ -79,10 +79,8 @@ def increments_plain(
 
 @formula
 def _alpha(outputs: Outputs, at: At, face: int) -> Primitive:
-    table = outputs[0]
-    return Primitive(
-        load(table, at, face), load(table, at, 3 + face), load(table, at, 6 + face), load(table, at, 9 + face)
-    )
+    rows = outputs[0]
+    return Primitive(load(rows, at, face), load(rows, at, 3 + face), load(rows, at, 6 + face), load(rows, at, 9 + face))
 
 
 @formula

@@ -43,7 +43,7 @@ class ChunkMarcher(Marcher):
 
         def take(count: int) -> Chunk:
             refreshes = [(now.step + step) % self._refresh == 0 for step in range(count)]
-            return engine.chunk(now.state, refreshes, self._settings, self.constant_step)
+            return engine.chunk(now.conserved, refreshes, self._settings, self.constant_step)
 
         chunk = take(steps)
         times, residuals = self._audit(chunk, goal, barrier)

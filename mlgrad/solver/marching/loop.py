@@ -2,13 +2,12 @@
 
 import logging
 import math
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
 from mlgrad.errors import BreakdownError
-from mlgrad.solver.engine import Engine, Field
+from mlgrad.solver.engine import Engine
 from mlgrad.solver.marching.positivity import MAX_HALVINGS, InadmissibleStateError, Outcome, PositiveStepper
 from mlgrad.solver.marching.steady import ResidualHistory
 from mlgrad.solver.settings import Time
@@ -33,18 +32,6 @@ class Progress:
     outputs: Tensor | None = None  # the network's, between two of its evaluations
 
 
-class Moment(NamedTuple):
-    """`Progress` in the engine's layout. It is replaced whole, so an interrupt never finds half a step."""
-
-    state: Field
-    time: float
-    step: int
-    min_density: float
-    min_pressure: float
-    fallback_cells: int
-    shortened_steps: int
-
-
 class Marcher:
     def __init__(self, engine: Engine, settings: Time, start: Progress) -> None:
         discretization, self._stepper = engine.discretization, PositiveStepper(engine)
@@ -54,8 +41,8 @@ class Marcher:
         self.restore(start)
 
     def restore(self, progress: Progress) -> None:
-        scalars = [getattr(progress, name) for name in Moment._fields[1:]]
-        self.now = Moment(self.engine.load(progress.conserved), *scalars)
+        # In the engine's layout. It is replaced whole, so an interrupt never finds half a step.
+        self.now = replace(progress, conserved=self.engine.load(progress.conserved))
         self.residuals = ResidualHistory(self._settings.tolerance, self._mesh.cells, progress.residuals)
         self._before_end: Progress | None = None
         own = None if progress.outputs is None else self.engine.outputs()
@@ -68,15 +55,11 @@ class Marcher:
         """At `time.end`, the progress before the last step: a longer run would not have cut that step short."""
         if self._before_end is not None:
             return self._before_end
-        state, *scalars = self.now
-        values: dict[str, Any] = dict(zip(Moment._fields[1:], scalars, strict=True))
-        conserved = self.engine.view(state).to("cpu", copy=True).contiguous()
-        outputs = None if self._is_due() else self.engine.outputs()
-        values |= {
-            "residuals": self.residuals.values[: self.now.step],
-            "outputs": None if outputs is None else outputs.cpu(),
-        }
-        return Progress(conserved, **values)
+        conserved = self.engine.view(self.now.conserved).to("cpu", copy=True).contiguous()
+        outputs, residuals = None if self._is_due() else self.engine.outputs(), self.residuals.values[: self.now.step]
+        return replace(
+            self.now, conserved=conserved, residuals=residuals, outputs=outputs if outputs is None else outputs.cpu()
+        )
 
     def stop_reason(self) -> str | None:
         settings = self._settings
@@ -97,8 +80,8 @@ class Marcher:
         """With the network evaluated here and now, so that they depend on the state alone."""
         engine, outputs = self.engine, self.engine.outputs()
         try:
-            engine.refresh(self.now.state, self.now.time, 0.0)
-            return engine.face_states(self.now.state, self.now.time)
+            engine.refresh(self.now.conserved, self.now.time, 0.0)
+            return engine.face_states(self.now.conserved, self.now.time)
         finally:
             if outputs is not None:
                 engine.set_outputs(outputs)
@@ -113,7 +96,7 @@ class Marcher:
         now, rates, dt = self.now, None, self.constant_step
         if dt is None:
             assert self._settings.cfl is not None
-            local, fastest = self.engine.wave_rates(now.state, now.time)
+            local, fastest = self.engine.wave_rates(now.conserved, now.time)
             dt = self._settings.cfl / fastest
             if not now.time + dt > now.time:
                 cell = int(self.engine.view(local).nan_to_num(math.inf).argmax())
@@ -127,10 +110,12 @@ class Marcher:
             if barrier == self._settings.end:
                 self._before_end = self.progress()
         if self._is_due():  # for the step before any cut, since those that follow are whole
-            self.engine.refresh(now.state, now.time, whole_dt)
+            self.engine.refresh(now.conserved, now.time, whole_dt)
             self._stale = False
         try:
-            outcome = self._stepper.step(now.state, dt if rates is None else self._settings.cfl or dt, now.time, rates)
+            outcome = self._stepper.step(
+                now.conserved, dt if rates is None else self._settings.cfl or dt, now.time, rates
+            )
         except InadmissibleStateError as error:
             raise self._breakdown(
                 error.cell,
@@ -140,7 +125,7 @@ class Marcher:
         if outcome.shortened and not now.shortened_steps:
             log.warning(f"Step {now.step + 1} was shortened to stay positive. If many are, lower time.co or time.cfl.")
         if rates is not None:
-            self.residuals.append(self._residual(self.engine.mean_square_change(outcome.state, now.state, rates)))
+            self.residuals.append(self._residual(self.engine.mean_square_change(outcome.state, now.conserved, rates)))
         self._move(time, 1, outcome)
 
     def _residual(self, mean_square: float) -> float:
@@ -148,7 +133,7 @@ class Marcher:
 
     def _move(self, time: float, steps: int, outcome: Outcome) -> None:
         now = self.now
-        self.now = Moment(
+        self.now = Progress(
             outcome.state,
             time,
             now.step + steps,

@@ -32,9 +32,7 @@ class TorchEngine(Engine):
 
     @torch.no_grad()
     def stage(self, stage: Stage) -> tuple[Tensor, Tally]:
-        state, start, weight, dt, time, rates, first_order = stage
-        step, predict = dt if rates is None else dt / rates, self.integrator.predicts
-        new, fallback = self.discretization.stage(state, start, weight, step, time, self._outputs, predict, first_order)
+        new, fallback = self.discretization.stage(stage, self._outputs, self.integrator.predicts)
         primitive = Primitive(*to_primitive(new, self.discretization.gamma))
         density = torch.where(admissible(primitive), primitive.density, -1.0)
         return new, Tally(float(density.min()), float(primitive.pressure.min()), int(fallback.sum()))

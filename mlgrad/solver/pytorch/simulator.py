@@ -9,6 +9,7 @@ from torch import Tensor
 from mlgrad.errors import InputError, require_choice, require_count
 from mlgrad.solver.boundaries import BoundaryFaces
 from mlgrad.solver.discretization import Discretization
+from mlgrad.solver.engine import Stage
 from mlgrad.solver.integrators import EULER, INTEGRATORS, Integrator
 from mlgrad.solver.pytorch import stages
 from mlgrad.solver.pytorch.compiling import compiled_stage
@@ -43,7 +44,8 @@ class Simulator(Discretization):
     def step_with(self, outputs: Tensor | None, start: Tensor, dt: Step, time: float, integrator: Integrator) -> Tensor:
         state = start
         for weight, offset in zip(integrator.weights, integrator.offsets):
-            state, _ = self.stage(state, start, weight, dt, self._later(time, offset, dt), outputs, integrator.predicts)
+            stage = Stage(state, start, weight, dt, self._later(time, offset, dt))
+            state, _ = self.stage(stage, outputs, integrator.predicts)
         return state
 
     def evaluate(self, conserved: Tensor, time: float, dt: Step = 0.0, integrator: Integrator = EULER) -> Tensor | None:
@@ -66,19 +68,10 @@ class Simulator(Discretization):
             )
         return self.correction.alpha(outputs, self.geometry.interior)
 
-    def stage(
-        self,
-        state: Tensor,
-        start: Tensor,
-        weight: float,
-        dt: Step,
-        time: float,
-        outputs: Tensor | None,
-        predict: bool,
-        first_order: Tensor | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        """One stage of an `Integrator`, and 1 in the cells [..., N] that it took at first order."""
-        boundary, dt = self.conditions.at(time), self._per_cell(dt)
+    def stage(self, stage: Stage, outputs: Tensor | None, predict: bool) -> tuple[Tensor, Tensor]:
+        """The new state, and 1 in the cells [..., N] that it took at first order."""
+        state, start, weight, dt, time, rates, first_order = stage
+        boundary, dt = self.conditions.at(time), self._per_cell(dt if rates is None else dt / rates)
         faces, fallback = self.reconstruct(state, boundary, outputs, dt if predict else None, first_order)
         outside = self._run(stages.across_faces, faces, self.geometry.twin, boundary, self.gamma, gathers=True)
         stepped = self._run(stages.euler_step, state, dt, faces, outside, self.coefficients, self.flux, self.gamma)
