@@ -22,12 +22,9 @@ Features = tuple[Primitive, Primitive, Primitive, Vector, tuple[Value, ...]]
 @formula
 def _relative(center: Primitive, difference: Primitive, slowness: Value) -> Primitive:
     half = like(slowness, 0.5)
-    return Primitive(
-        difference.density / (center.density + half * difference.density),
-        difference.u * slowness,
-        difference.v * slowness,
-        difference.pressure / (center.pressure + half * difference.pressure),
-    )
+    density, u, v, pressure = difference
+    mean_density, mean_pressure = center.density + half * density, center.pressure + half * pressure
+    return Primitive(density / mean_density, u * slowness, v * slowness, pressure / mean_pressure)
 
 
 @formula

@@ -32,6 +32,9 @@ class Tally(NamedTuple):
     min_pressure: float
     fallback_cells: int
 
+    def then(self, later: "Tally") -> "Tally":
+        return Tally(min(self[0], later[0]), min(self[1], later[1]), self.fallback_cells + later.fallback_cells)
+
 
 class Chunk(NamedTuple):
     """Steps that were taken without a look at their results."""
@@ -58,6 +61,9 @@ class Engine(ABC):
 
     def __init__(self, discretization: Discretization, settings: Time) -> None:
         self.discretization, self.integrator = discretization, INTEGRATORS[settings.integrator]
+        self._cells, self._conditions = discretization.mesh.cells, discretization.conditions
+        self._example = discretization.geometry.area.new_empty(0)  # of the precision and the device
+        self._seen = discretization.correction.seen_step(self.integrator, 1.0)  # of a step, by the network
 
     @abstractmethod
     def load(self, conserved: Tensor) -> Field:

@@ -83,14 +83,8 @@ def _draw_fields(
         seen = simulator.correction.seen_step(INTEGRATORS[run.settings.integrator], run.time / run.step)
         means = simulator.alpha(state, run.time, seen).mean(dim=1)
     limits = float(means.min()), float(means.max())
-    _draw_row(
-        part,
-        dict(zip(("density", "velocity 1", "velocity 2", "pressure"), means, strict=True)),
-        limits,
-        "α, mean over a cell's three neighbours",
-        alpha,
-        0,
-    )
+    panels = dict(zip(("density", "velocity 1", "velocity 2", "pressure"), means, strict=True))
+    _draw_row(part, panels, limits, "α, mean over a cell's three neighbours", alpha, 0)
 
 
 def _draw_row(

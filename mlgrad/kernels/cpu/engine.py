@@ -31,9 +31,6 @@ class NumbaEngine(Engine):
 
     def __init__(self, discretization: Discretization, settings: Time, threads: int | None) -> None:
         super().__init__(discretization, settings)
-        self._cells, self._conditions = discretization.mesh.cells, discretization.conditions
-        self._example = discretization.geometry.area.new_empty(0)
-        self._seen = discretization.correction.seen_step(self.integrator, 1.0)  # of a step, by the network
         self.longest_chunk = 0 if self._conditions.varies_in_time else CHUNK_CELL_STEPS // self._cells
         available = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
         threads = max(1, min(threads or available, available, self._cells // CELLS_PER_THREAD))

@@ -58,9 +58,8 @@ def compiled(kernel: Any, *parts: Any) -> Callable[..., Any]:
 def by_address(kernel: Any, signature: Any, *parts: Any, parallel: bool = False) -> int:
     """The same for compiled code to call."""
     options = OPTIONS | {"parallel": parallel}
-    callback = _with_cache(
-        partial(CFunc, sig=(signature.args, signature.return_type), locals={}, options=options), kernel, parts
-    )
+    wrap = partial(CFunc, sig=(signature.args, signature.return_type), locals={}, options=options)
+    callback = _with_cache(wrap, kernel, parts)
     callback.compile()
     _KEPT.append(callback)
     return callback.address

@@ -28,7 +28,6 @@ class CudaEngine(Engine):
     def __init__(self, discretization: Discretization, settings: Time) -> None:
         super().__init__(discretization, settings)
         area, rings, network = discretization.geometry.area, discretization.rings, network_formula(discretization)
-        self._cells, self._conditions, self._example = len(area), discretization.conditions, area.new_empty(0)
         self.longest_chunk = 0 if self._conditions.varies_in_time else MAX_CHUNK
         self._real = np.float32 if area.dtype == torch.float32 else np.float64
         self._gamma, self._vertices = self._real(discretization.gamma), len(rings[2]) if rings else 0
@@ -36,7 +35,6 @@ class CudaEngine(Engine):
         self._packed = tuple(map(as_buffer, pack_network(discretization)))
         self._evaluate = loops.evaluate_kernel(network) if network else None
         self._ghosts = loops.ghost_kernel(ghost_by_code())
-        self._seen = discretization.correction.seen_step(self.integrator, 1.0)  # of a step, by the network
 
         blocks, ghost_blocks = len(self._tables.faces.tensor), len(self._tables.boundary.tensor)
         self._primitives = self._zeros(blocks + ghost_blocks, 1, WIDTH, 4)

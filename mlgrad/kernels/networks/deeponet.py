@@ -45,13 +45,8 @@ def dense_layer(parameters: Array, first: int, inputs: Values) -> Values:
 
 @formula
 def _leaky(x: Values, slope: Values) -> Values:
-    zero = like(x[0], 0.0)
-    return (
-        where(x[0] > zero, x[0], slope[0] * x[0]),
-        where(x[1] > zero, x[1], slope[1] * x[1]),
-        where(x[2] > zero, x[2], slope[2] * x[2]),
-        where(x[3] > zero, x[3], slope[3] * x[3]),
-    )
+    (a, b, c, d), o = _times(slope, x), like(x[0], 0.0)
+    return where(x[0] > o, x[0], a), where(x[1] > o, x[1], b), where(x[2] > o, x[2], c), where(x[3] > o, x[3], d)
 
 
 @formula

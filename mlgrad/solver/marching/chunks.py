@@ -51,7 +51,7 @@ class ChunkMarcher(Marcher):
             if kept < chunk.steps:  # only the last state is stored, so the good steps are taken again
                 chunk = take(kept)
             self.residuals = residuals
-            self._move(times[-1], kept, Outcome(chunk.state, *chunk.tally, False))
+            self._move(times[-1], kept, Outcome(chunk.state, chunk.tally, False))
         return times
 
     def _audit(self, chunk: Chunk, goal: float, barrier: float) -> tuple[list[float], ResidualHistory]:

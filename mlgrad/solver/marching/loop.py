@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from torch import Tensor
 
 from mlgrad.errors import BreakdownError
-from mlgrad.solver.engine import Engine
+from mlgrad.solver.engine import Engine, Tally
 from mlgrad.solver.marching.positivity import MAX_HALVINGS, InadmissibleStateError, Outcome, PositiveStepper
 from mlgrad.solver.marching.steady import ResidualHistory
 from mlgrad.solver.settings import Time
@@ -133,15 +133,8 @@ class Marcher:
 
     def _move(self, time: float, steps: int, outcome: Outcome) -> None:
         now = self.now
-        self.now = Progress(
-            outcome.state,
-            time,
-            now.step + steps,
-            min(now.min_density, outcome.min_density),
-            min(now.min_pressure, outcome.min_pressure),
-            now.fallback_cells + outcome.fallback_cells,
-            now.shortened_steps + outcome.shortened,
-        )
+        tally = Tally(now.min_density, now.min_pressure, now.fallback_cells).then(outcome.tally)
+        self.now = Progress(outcome.state, time, now.step + steps, *tally, now.shortened_steps + outcome.shortened)
 
     def _breakdown(self, cell: int, cause: str) -> BreakdownError:
         x, y = self._mesh.centroids[cell]

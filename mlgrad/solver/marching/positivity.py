@@ -19,9 +19,7 @@ MAX_RETRIES = 8
 
 class Outcome(NamedTuple):
     state: Field
-    min_density: float
-    min_pressure: float
-    fallback_cells: int
+    tally: Tally
     shortened: bool
 
 
@@ -36,7 +34,7 @@ class PositiveStepper:
 
     def step(self, start: Field, dt: float, time: float, rates: Field | None, halvings: int = 0) -> Outcome:
         """The state `dt` after `start`, which stays intact. Raises InadmissibleStateError when nothing helps."""
-        state, min_density, min_pressure, fallback_cells = start, math.inf, math.inf, 0
+        state, total = start, Tally(math.inf, math.inf, 0)
         for weight, offset in zip(self._engine.integrator.weights, self._engine.integrator.offsets):
             stage = Stage(state, start, weight, dt, time + offset * dt if rates is None else time, rates)
             state, tally = self._engine.stage(stage)
@@ -46,9 +44,8 @@ class PositiveStepper:
                 if halvings == MAX_HALVINGS:
                     raise InadmissibleStateError(int(self._inadmissible(state).byte().argmax()))
                 return self._in_halves(start, dt, time, rates, halvings + 1)
-            min_density, min_pressure = min(min_density, tally.min_density), min(min_pressure, tally.min_pressure)
-            fallback_cells += tally.fallback_cells
-        return Outcome(state, min_density, min_pressure, fallback_cells, False)
+            total = total.then(tally)
+        return Outcome(state, total, False)
 
     def _retry(self, stage: Stage, result: Field, tally: Tally) -> tuple[Field, Tally]:
         first_order = torch.zeros(self._mesh.cells, dtype=torch.bool)
@@ -76,13 +73,7 @@ class PositiveStepper:
             end = engine.load(engine.view(second.state))
         finally:
             engine.view(start).copy_(kept)
-        return Outcome(
-            end,
-            min(first.min_density, second.min_density),
-            min(first.min_pressure, second.min_pressure),
-            first.fallback_cells + second.fallback_cells,
-            True,
-        )
+        return Outcome(end, first.tally.then(second.tally), True)
 
     def _inadmissible(self, state: Field) -> Tensor:
         return ~admissible(Primitive(*to_primitive(self._engine.view(state), self._gamma))).cpu()

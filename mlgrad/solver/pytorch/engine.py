@@ -15,7 +15,7 @@ class TorchEngine(Engine):
     _outputs: Tensor | None = None
 
     def load(self, conserved: Tensor) -> Tensor:
-        return conserved.detach().to(self.discretization.geometry.area, copy=True).contiguous()
+        return conserved.detach().to(self._example, copy=True).contiguous()
 
     def view(self, field: Tensor) -> Tensor:
         return field
