@@ -1,8 +1,9 @@
+import inspect
 import itertools
 import json
 import logging
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pytest
@@ -17,7 +18,21 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("OMP_NUM_THREADS", "1")  # the workers already fill the cores
 
 
+def pytest_addoption(parser):
+    parser.addoption("--mesh-shift", type=int, default=0, help="add this to the seed of every generated mesh")
+
+
+def pytest_configure(config):
+    if shift := config.getoption("--mesh-shift"):
+        from mlgrad.mesh import generate
+
+        jitter = generate._jitter
+        generate._jitter = lambda spec: jitter(replace(spec, seed=spec.seed + shift))
+
+
 def pytest_runtest_setup(item):
+    if item.config.getoption("--mesh-shift") and "subprocess" in inspect.getsource(item.function):
+        pytest.skip("another process would not shift its meshes")
     if item.get_closest_marker("gpu"):
         import torch
 

@@ -38,14 +38,17 @@ def forces(simulation):
 
 @pytest.mark.parametrize("number", TORO)
 def test_shock_tubes_converge(number):
-    coarse, fine = (exact_errors(run(shock_tube(MeshSpec(cells), number))) for cells in (250, 4000))
+    # Grids with a line at the diaphragm. Elsewhere the cells that it cuts move every wave by a chance amount.
+    meshes = (MeshSpec(cells, style="quads") for cells in (320, 5120))
+    coarse, fine = (exact_errors(run(shock_tube(mesh, number))) for mesh in meshes)
     for name in ("density", "u", "pressure"):
         assert fine[name] < coarse[name] / 2  # a quarter of the cell size, and an order of at least one half
 
 
 def test_the_vortex_converges_at_second_order():
     time = Time("ssprk2", cfl=0.8, end=1.0)
-    coarse, fine = (exact_errors(run(vortex(MeshSpec(cells)), time=time))["density"] for cells in (1000, 4000))
+    meshes = (MeshSpec(cells, style="frontal") for cells in (1000, 4000))  # Delaunay's scatter hides the order
+    coarse, fine = (exact_errors(run(vortex(mesh), time=time))["density"] for mesh in meshes)
     assert math.log2(coarse / fine) > 1.8
 
 
@@ -79,13 +82,14 @@ def test_the_wedge_matches_oblique_shock_theory(file):
 
 
 def test_a_subsonic_airfoil_has_the_lift_of_potential_theory():
-    case = airfoil(MeshSpec(2000, style="frontal"), mach=0.5, angle=2)
-    simulation = run(case, time=replace(case.time, tolerance=3e-4))
+    case = airfoil(MeshSpec(8000, style="frontal"), mach=0.5, angle=2)
+    # The lift swings by several percent until the residual is about this small.
+    simulation = run(case, time=replace(case.time, tolerance=3e-5))
     thickness, compressibility = 1 + 0.77 * 0.12, math.sqrt(1 - 0.5**2)
     assert forces(simulation)["lift"] == pytest.approx(
         2 * math.pi * math.radians(2) * thickness / compressibility, rel=0.05
     )
-    assert abs(forces(simulation)["drag"]) < 0.02
+    assert abs(forces(simulation)["drag"]) < 0.01
 
 
 @needs_corpus

@@ -8,7 +8,7 @@ def test_the_default_is_the_periodic_square(cli):
     result = run.result
     assert (result["cells"], result["boundaries"], result["periodic_pairs"]) == (200, {}, 20)
     assert result["area"] == pytest.approx(1)
-    assert result["quality"]["min_angle"] == pytest.approx(45)
+    assert result["quality"]["max_angle"] == pytest.approx(90)
     assert imread(run.folder / "mesh.png").std() > 0.05
 
 

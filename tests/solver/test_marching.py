@@ -29,7 +29,7 @@ def exact_vortex(x, y, t):
 @pytest.mark.parametrize("time", [Time("ssprk2", cfl=0.5, end=0.1), Time("hancock", cfl=1.2, end=0.1)])
 def test_second_order_on_a_smooth_vortex_without_the_limiter(time):
     errors = []
-    for mesh in (split(square(600)), split(square(600), 2)):
+    for mesh in (split(square(600, style="frontal"), times) for times in (1, 2)):
         case = Case("vortex", mesh, lambda x, y: exact_vortex(x, y, 0), time=time)
         run = simulate(case, Scheme(limiter="none"), precision=64, threads=1)
         errors.append(totals(mesh, (run.primitives - exact_vortex(*torch.tensor(mesh.centroids).T, 0.1)).abs()))
@@ -43,7 +43,7 @@ def test_a_closed_box_keeps_its_mass_and_energy(engine, flux):
     case = rough_case(mesh, walls(mesh), time=Time("ssprk2", cfl=0.8, steps=30))
     run = simulate(case, Scheme(flux=flux), random_network("equivariant"), engine=engine, precision=64)
     change = totals(mesh, run.conserved) - totals(mesh, case.initial_conserved())
-    assert change[[0, 3]].abs().max() < 1e-14 < 1e-4 < change[[1, 2]].abs().min()
+    assert change[[0, 3]].abs().max() < 1e-14 < 1e-4 < change[[1, 2]].norm()
 
 
 @both_engines

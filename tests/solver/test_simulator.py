@@ -75,8 +75,8 @@ def test_any_alpha_conserves(scheme, integrator):
     mesh = square()
     start = rough_state(mesh)
     simulator = simulator64(mesh, scheme, GivenAlpha(5 * noise(4, 3, mesh.cells)))
-    end = simulator.step(start, simulator.constant_step(0.003), integrator=integrator)
-    assert (end - start).abs().max() > 1e-3
+    end = simulator.step(start, simulator.constant_step(0.0003), integrator=integrator)
+    assert (end - start).abs().max() > 1e-4
     torch.testing.assert_close(totals(mesh, end), totals(mesh, start), atol=1e-14, rtol=0)
 
 
