@@ -1,0 +1,77 @@
+"""What every figure goes through, so that names stay text and a failure costs nothing but the figure.
+
+with optional_figure(path):
+    figure = Figure()
+    ...
+    add_legend(axes)
+    save_figure(figure, path)
+"""
+
+from __future__ import annotations
+
+import logging
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mlgrad.files import atomic_path
+from mlgrad.output.names import printable, shortened
+
+if TYPE_CHECKING:  # Matplotlib is slow to import
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+log = logging.getLogger(__name__)
+
+_UNLABELLED = re.compile(r"_child\d+|_nolegend_")  # Matplotlib's labels for lines that were given none
+_LEGEND_LENGTH = 48
+
+
+@contextmanager
+def optional_figure(path: Path) -> Iterator[None]:
+    """Turn any error in drawing and saving `path` into a warning. Afterwards the file exists only if it was drawn."""
+    try:
+        path.unlink(missing_ok=True)  # an earlier run's picture must not pass for this one's
+        yield
+    except Exception as error:
+        reason = shortened(" ".join(f"{type(error).__name__}: {error}".split()), 200)
+        log.warning("%s was not drawn (%s); the results are not affected", printable(path.name), reason)
+        log.debug("The figure failed here:", exc_info=True)
+
+
+def save_figure(figure: Figure, path: Path, dpi: float = 150, **options: Any) -> None:
+    """Write a PNG file, with the figure's text as it was given."""
+    with plain_text(figure), atomic_path(path) as scratch:
+        figure.savefig(scratch, format="png", dpi=dpi, **options)
+
+
+@contextmanager
+def plain_text(figure: Figure) -> Iterator[None]:
+    """Render a finished figure in this block, and none of its text is read as mathematics but the numbers on axes."""
+    from matplotlib.axis import Axis
+    from matplotlib.text import Text
+    from matplotlib.ticker import LogFormatter, ScalarFormatter
+
+    numeric = [
+        axis for axis in figure.findobj(Axis) if isinstance(axis.get_major_formatter(), LogFormatter | ScalarFormatter)
+    ]
+    numbers = {text for axis in numeric for text in axis.findobj(Text) if text is not axis.label}
+    for text in set(figure.findobj(Text)) - numbers:
+        text.set(parse_math=False, usetex=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # one for each letter, which shows as a box
+        yield
+
+
+def add_legend(owner: Axes | Figure, source: Axes | None = None, **options: Any) -> None:
+    """A legend of the labelled lines of `source`, or else of `owner`. Matplotlib's own drops labels such as `_a`."""
+    from matplotlib.figure import Figure
+
+    grid = [source] if source else owner.axes if isinstance(owner, Figure) else [owner]
+    lines = [line for axes in grid for line in axes.get_lines() if not _UNLABELLED.fullmatch(str(line.get_label()))]
+    legend = owner.legend(lines, ["label"] * len(lines), **options)
+    for text, line in zip(legend.get_texts(), lines, strict=True):
+        text.set_text(shortened(line.get_label(), _LEGEND_LENGTH))
