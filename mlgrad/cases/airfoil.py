@@ -22,16 +22,20 @@ def airfoil(
     angle: float = 1.25,
     boundaries: Conditions | None = None,
 ) -> Case:
-    """The wind blows at `angle` degrees to the x axis. The chord is the walls' extent along x."""
+    """The section `naca` in a free stream of Mach number `mach`, at `angle` degrees to the x axis.
+
+    `boundaries` changes the groups `airfoil` and `farfield`. The chord is the walls' extent along x.
+    """
     require_number("case.mach", mach, above=0)
     require_number("case.angle", angle)
-    wind = (1.4, mach * math.cos(math.radians(angle)), mach * math.sin(math.radians(angle)), 1.0)
+    stream = (1.4, mach * math.cos(math.radians(angle)), mach * math.sin(math.radians(angle)), 1.0)
+    initial = uniform(stream)
     domain = _mesh_round(naca_outline(naca), mesh or MeshSpec(10_000, style="frontal"))
     defaults = {"airfoil": "slip_wall", "farfield": "farfield"}
-    domain, conditions = apply_conditions(domain, defaults, boundaries, uniform(wind))
+    domain, conditions = apply_conditions(domain, defaults, boundaries, initial)
     wall_x = domain.points[domain.face_nodes(wall_slots(domain, conditions)), 0]
     chord = float(np.ptp(wall_x)) if wall_x.size else 1.0
-    return Case("airfoil", domain, uniform(wind), conditions, STEADY_TIME, STEADY_SCHEME, freestream=wind, length=chord)
+    return Case("airfoil", domain, initial, conditions, STEADY_TIME, STEADY_SCHEME, freestream=stream, length=chord)
 
 
 def naca_outline(naca: str | int) -> Floats:

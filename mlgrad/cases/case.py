@@ -35,6 +35,7 @@ def adaptive_time(end: float) -> Time:
 class Case:
     """A flow problem, with the scheme and time stepping that suit it. Its functions take and give float64 tensors.
 
+    `initial(x, y)` and `exact(x, y, t)` give primitives [4, M] at M points. `boundaries` has each group of the mesh.
     `freestream` and `length` turn the forces on walls into coefficients. `line` is where a slice is most telling.
     """
 

@@ -27,7 +27,8 @@ def custom(
     """`state` everywhere but in `regions`, on a mesh file or the unit square, until its fastest wave has crossed it.
 
     A region is {"box": [x0, y0, x1, y1], "state": ...} or {"disc": [x, y, radius], "state": ...}; later ones lie on
-    top. `state` is also the free stream of the force coefficients, and `length` their reference length.
+    top. `state` is also the free stream of the force coefficients, and `length` their reference length. A state is
+    (density, u, v, pressure). `boundaries` maps each group to a kind, or to {"kind": ..., "state": ...}.
     """
     require_number("case.gamma", gamma, above=1)
     if not isinstance(regions, list | tuple):

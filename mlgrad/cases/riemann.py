@@ -72,7 +72,10 @@ def riemann(
     boundary: str = PERIODIC,
     boundaries: Conditions | None = None,
 ) -> Case:
-    """Lax and Liu's configuration `number`, or four `states` in its place, with the kind `boundary` on every side."""
+    """Lax and Liu's configuration `number`, 1 to 19, or primitive `states` [4, 4], anticlockwise from the upper right.
+
+    Every side has the kind `boundary`, but for those that `boundaries` names.
+    """
     require_choice("case.boundary", boundary, (PERIODIC, *BOUNDARY_KINDS))
     require_count("case.number", number)
     require_choice("case.number", number, LAX_LIU)

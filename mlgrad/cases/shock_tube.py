@@ -21,7 +21,7 @@ _SIZE = (1.0, 0.1)
 
 
 def shock_tube(mesh: MeshSpec | None = None, number: int = 1, boundaries: Conditions | None = None) -> Case:
-    """Two states that meet halfway along a tube with open ends. The end time grows with the tube's length."""
+    """Toro's test `number`, 1 to 5, with open ends unless `boundaries` says otherwise. A longer `mesh` runs longer."""
     require_count("case.number", number)
     require_choice("case.number", number, TORO)
     left, right, end = TORO[number]

@@ -28,7 +28,7 @@ _RAMP_START, _RAMP_END = 0.5, 1.5
 
 
 def forward_step(mesh: MeshSpec | None = None, boundaries: Conditions | None = None) -> Case:
-    """Mach 3 flow in a wind tunnel with a step."""
+    """Mach 3 flow in a wind tunnel with a step. `boundaries` changes the groups `inlet`, `outlet` and `wall`."""
     inflow = (1.4, 3.0, 0.0, 1.0)
     corners = [(0, 0), (0.6, 0), (0.6, 0.2), (3, 0.2), (3, 1), (0, 1)]
     domain = polygon_mesh(mesh or MeshSpec(13089), corners, ["wall", "wall", "wall", "outlet", "wall", "inlet"])
@@ -38,7 +38,7 @@ def forward_step(mesh: MeshSpec | None = None, boundaries: Conditions | None = N
 
 
 def double_mach(mesh: MeshSpec | None = None, boundaries: Conditions | None = None) -> Case:
-    """A Mach 10 shock that meets a wall at 60 degrees."""
+    """A Mach 10 shock that meets a wall at 60 degrees. `boundaries` changes `inlet`, `outlet`, `wall` and `top`."""
     foot, behind, ahead = 1 / 6, (8.0, 8.25 * math.sqrt(3) / 2, -4.125, 116.5), (1.4, 0.0, 0.0, 1.0)
 
     def incident_shock(x: Tensor, y: Tensor, time: float = 0.0) -> Tensor:
@@ -54,7 +54,7 @@ def double_mach(mesh: MeshSpec | None = None, boundaries: Conditions | None = No
 def wedge(
     mesh: MeshSpec | None = None, mach: float = 2.0, angle: float = 10.0, boundaries: Conditions | None = None
 ) -> Case:
-    """Steady flow in a channel whose floor turns up by `angle` degrees."""
+    """Steady flow at `mach` up a ramp of `angle` degrees. `boundaries` changes `inlet`, `outlet`, `lower`, `upper`."""
     require_number("case.mach", mach, above=1)
     require_number("case.angle", angle, above=0)
     if angle >= 45:

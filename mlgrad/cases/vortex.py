@@ -12,7 +12,7 @@ _SIDE, _STRENGTH = 10.0, 5.0
 
 
 def vortex(mesh: MeshSpec | None = None, boundaries: Conditions | None = None) -> Case:
-    """The isentropic vortex in a wind of (1, 1), until it has crossed the box once."""
+    """The isentropic vortex in a stream of (1, 1), across `mesh` once. `boundaries` changes the periodic sides."""
 
     def exact(x: Tensor, y: Tensor, time: float = 0.0) -> Tensor:
         from_centre = (x - x0 - time) % (x1 - x0) - (x1 - x0) / 2, (y - y0 - time) % (y1 - y0) - (y1 - y0) / 2

@@ -12,6 +12,7 @@ from mlgrad.cases.case import SHARP_SCHEME, Case, uniform
 from mlgrad.data import initial
 from mlgrad.data.settings import Part
 from mlgrad.mesh.generate import rectangle_mesh
+from mlgrad.mesh.mesh import side_lengths
 from mlgrad.physics.gas import to_conserved, to_primitive
 from mlgrad.simulation import Simulation, simulate
 from mlgrad.solver.settings import Scheme, Time
@@ -58,8 +59,7 @@ def time_step(part: Part, case: Case, conserved: Tensor) -> float:
     density, u, v, pressure = to_primitive(conserved.double(), case.gamma).numpy()
     # The fastest wave anywhere, since in time it may reach the smallest cell.
     speed = (np.hypot(u, v) + np.sqrt(case.gamma * pressure / density)).max()
-    corners = mesh.points[mesh.triangles]
-    perimeters = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).sum(axis=1)
+    perimeters = side_lengths(mesh.points[mesh.triangles]).sum(axis=1)
     return part.cfl * float((2 * mesh.areas / perimeters).min() / speed)
 
 

@@ -26,7 +26,10 @@ _Attempt = tuple[Floats, Indices, list[Floats]]  # points, triangles, and where 
 
 @dataclass(frozen=True)
 class MeshSpec:
-    """A generated mesh of about `cells` cells, or the file `path` with its coordinates multiplied by `scale`."""
+    """A generated mesh of about `cells` cells, or the file `path` with its coordinates multiplied by `scale`.
+
+    `style` is delaunay, frontal, graded, stretched or quads. Each `seed` gives another mesh of the same kind.
+    """
 
     cells: int = 5150
     path: str | Path | None = None
@@ -73,7 +76,10 @@ def rectangle_mesh(
     origin: tuple[float, float] = (0.0, 0.0),
     periodic: tuple[bool, bool] = (False, False),
 ) -> Mesh:
-    """Mesh a rectangle with sides left, right, bottom and top, or read `spec.path`; join those periodic in x, in y."""
+    """Mesh a rectangle whose lower left corner is `origin`, or read `spec.path` in its place.
+
+    Its groups are left, right, bottom and top. `periodic` says whether to join the first two, and the last two.
+    """
     if spec.path is not None:
         mesh = read_mesh(spec.path, spec.scale)
     else:

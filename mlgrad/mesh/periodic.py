@@ -14,7 +14,7 @@ Side = tuple[str, Indices]  # a group's name and some of its slots
 
 
 def join_periodic(mesh: Mesh, names: Iterable[str]) -> Mesh:
-    """Join the faces of these groups in pairs: as the file declares them, and otherwise by translation.
+    """A copy of `mesh` with the groups `names` joined: as the file declares them, and otherwise by translation.
 
     Nodes move by the rounding error of the file, so that partners are exact translates and fluxes cancel.
     """

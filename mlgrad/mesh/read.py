@@ -23,7 +23,7 @@ _SU2 = re.compile(rb"^[ \t]*(NDIME|NELEM|NPOIN|NZONE)[ \t]*=", re.MULTILINE | re
 
 
 def read_mesh(path: str | Path, scale: float = 1.0) -> Mesh:
-    """Read and check a Gmsh 2.2, Gmsh 4.1 or SU2 file, times `scale`. Periodic sides are not joined yet."""
+    """Read and check a Gmsh, SU2 or mlgrad .h5 file, with its coordinates times `scale`. No sides are joined here."""
     require_number("mesh.scale", scale, above=0)
     try:
         file = Path(path).expanduser()

@@ -1,17 +1,12 @@
 """Pictures of a field on a mesh."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection
+from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
 
 from mlgrad.mesh.mesh import Floats, Mesh
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.collections import Collection
 
 _ROUND_OFF = 1e-5  # relative, in float32
 
@@ -20,8 +15,6 @@ def draw_field(
     axes: Axes, mesh: Mesh, values: ArrayLike, contours: int = 30, limits: tuple[float, float] | None = None
 ) -> Collection:
     """Colour the mesh by `values` [N] and draw evenly spaced contours. Returns what a colour bar needs."""
-    from matplotlib.tri import Triangulation
-
     values = np.asarray(values, np.float64)
     low, high = limits or (values.min(), values.max())
     least_range = _ROUND_OFF * max(abs(low), abs(high)) or 1.0

@@ -46,7 +46,7 @@ def pressure_coefficient(pressure: Floats, freestream: State) -> Floats:
 
 
 def force_coefficients(case: Case, pressures: Floats) -> dict[str, float | None]:
-    """Lift and drag of all walls together, from `face_pressures`; None where there is no wind to refer them to."""
+    """Lift and drag of all walls together, from `face_pressures`; None where there is no free stream to refer to."""
     freestream, slots = moving_freestream(case), wall_slots(case.mesh, case.boundaries)
     if freestream is None:
         return {"lift": None, "drag": None}

@@ -1,18 +1,15 @@
 """A picture of a mesh with its named boundaries."""
 
-from __future__ import annotations
-
 from itertools import cycle
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from mlgrad.files import atomic_path
 from mlgrad.mesh.mesh import Floats, Mesh, side_lengths
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _INCHES, _DPI = 8.0, 150
 _LEAST_PIXELS = 4  # a smaller cell is drawn as a dot, which is much quicker and looks the same
@@ -21,9 +18,6 @@ _CELL_COLOUR = "0.55"
 
 
 def save_mesh_figure(path: Path, mesh: Mesh) -> None:
-    from matplotlib import colormaps
-    from matplotlib.figure import Figure
-
     extent = np.ptp(mesh.points, axis=0)
     width, height = np.maximum(_INCHES * extent / extent.max(), 2.0)
     figure = Figure(figsize=(width, height), dpi=_DPI)

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 _BURST_SECONDS = 0.1  # of stepping, between looks at the clock and at signals
 _MAX_UNSAVED_BYTES = 2**28
-_SAVE_SHARE = 0.2  # of the run's time, at most
+_SAVE_FRACTION = 0.2  # of the run's time, at most
 
 
 def record(simulation: Simulation, writer: SolutionWriter, snapshots: int, save_seconds: float) -> None:
@@ -52,7 +52,7 @@ def _march(simulation: Simulation, writer: SolutionWriter, snapshots: int, secon
             if started >= next_save or writer.unsaved_bytes > _MAX_UNSAVED_BYTES:
                 writer.save()
                 log.debug("Saved %s", _describe(simulation))
-                next_save = started + max(seconds, (monotonic() - started) / _SAVE_SHARE)
+                next_save = started + max(seconds, (monotonic() - started) / _SAVE_FRACTION)
             started, first = monotonic(), simulation.step
             if _advance_towards_snapshot(simulation, snapshots, burst):
                 writer.keep_frame()
@@ -65,7 +65,7 @@ def _advance_towards_snapshot(simulation: Simulation, snapshots: int, burst: int
     """Take at most `burst` steps, and say whether the next snapshot is due."""
     end, steps = simulation.settings.end, simulation.settings.steps
     if end is not None:
-        # Twice the slack with which `advance` stops short, so that the goal is always ahead.
+        # Twice the tolerance with which `advance` stops short, so that the goal is always ahead.
         due = end * (math.floor(simulation.time / end * snapshots * (1 + 2 * TIME_SLACK)) + 1) / snapshots
         simulation.advance(burst, until=due)
         return simulation.time * (1 + 2 * TIME_SLACK) >= due

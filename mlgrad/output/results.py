@@ -60,17 +60,8 @@ def summarise(simulation: Simulation) -> dict[str, Any]:
     """The entries of result.json."""
     case = simulation.case
     summary: dict[str, Any] = {"case": case.name, "cells": case.mesh.cells, "steps": simulation.step}
-    run = (
-        "time",
-        "seconds",
-        "engine",
-        "stop_reason",
-        "min_density",
-        "min_pressure",
-        "fallback_cells",
-        "shortened_steps",
-    )
-    summary |= {name: getattr(simulation, name) for name in run}
+    guards = ("min_density", "min_pressure", "fallback_cells", "shortened_steps")
+    summary |= {name: getattr(simulation, name) for name in ("time", "seconds", "engine", "stop_reason", *guards)}
     if simulation.settings.steady and simulation.residuals:
         summary["residual"] = residual_fall(simulation)
     if len(wall_slots(case.mesh, case.boundaries)):

@@ -6,18 +6,18 @@ from numpy.typing import ArrayLike
 from mlgrad.mesh.mesh import Floats, Mesh, cross
 from mlgrad.mesh.spatial import bounding_boxes, meeting_boxes
 
-_SLACK = 1e-9  # of a cell's size: a point on a boundary is inside
+_TOLERANCE = 1e-9  # of a cell's size: a point on a boundary is inside
 
 
 def sample_points(mesh: Mesh, values: ArrayLike, points: ArrayLike) -> Floats:
     """[..., M] the `values` [..., N] of the cell that holds each of `points` [M, 2]; NaN outside the mesh."""
     points = np.asarray(points, np.float64)
     corners = mesh.points[mesh.triangles]
-    boxes = bounding_boxes(corners) - _SLACK * np.sqrt(mesh.areas)[:, None]
+    boxes = bounding_boxes(corners) - _TOLERANCE * np.sqrt(mesh.areas)[:, None]
     cells = np.full(len(points), -1)
     for point, cell in meeting_boxes(bounding_boxes(points[:, None]), boxes):
         rays = corners[cell] - points[point, None]
-        inside = cross(rays, np.roll(rays, -1, axis=1)).min(axis=1) >= -_SLACK * mesh.areas[cell]
+        inside = cross(rays, np.roll(rays, -1, axis=1)).min(axis=1) >= -_TOLERANCE * mesh.areas[cell]
         cells[point[inside]] = cell[inside]
     return np.where(cells >= 0, np.asarray(values, np.float64)[..., cells], np.nan)
 

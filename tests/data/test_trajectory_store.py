@@ -21,7 +21,7 @@ from mlgrad.mesh.generate import MeshSpec, rectangle_mesh
 from mlgrad.mesh.refine import split
 from mlgrad.simulation import simulate
 from mlgrad.solver.pytorch.simulator import Simulator
-from mlgrad.solver.settings import Boundary, Scheme, Time
+from mlgrad.solver.settings import Boundary, Scheme, Stepping, Time
 
 PART = Part({"mild": 1, "shards": 1}, {"sine": 1}, MeshSpec(cells=120), amplitude=2, co=0.03, steps=12, stride=2)
 SAMPLE = Path(__file__).parents[1] / "formats" / "trajectories_v1.h5"
@@ -73,11 +73,11 @@ def test_a_fine_start_and_more_substeps_give_that_run():
 
 def test_a_stepping_cuts_the_same_window_into_steps_of_its_cfl_number():
     part, batching = stored(), Batching(size=1, rollout=2)
-    own, cut = (Batches([part], batching, 0, given)[0] for given in (None, {"integrator": "hancock", "cfl": 0.01}))
+    own, cut = (Batches([part], batching, 0, given)[0] for given in (None, Stepping("hancock", 0.01)))
     assert float(cut.dt * cut.stride) == pytest.approx(float(own.dt * own.stride))
     adaptive = simulate(part.case, time=Time(cfl=0.01, steps=1), initial=cut.target[0])
     assert float(cut.dt) == pytest.approx(adaptive.time, rel=1 / cut.stride) and cut.stride > 10
-    stepping = {"integrator": "hancock", "cfl": 0.01}
+    stepping = Stepping("hancock", 0.01)
     shares = [Batches([part], Batching(size=2, rollout=2), 0, stepping, rank, 2) for rank in (0, 1)]
     assert all(shares[0][update].stride == shares[1][update].stride for update in range(8))
 
