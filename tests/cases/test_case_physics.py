@@ -39,10 +39,10 @@ def forces(simulation):
 @pytest.mark.parametrize("number", TORO)
 def test_shock_tubes_converge(number):
     # Grids with a line at the diaphragm. Elsewhere the cells that it cuts move every wave by a chance amount.
-    meshes = (MeshSpec(cells, style="quads") for cells in (320, 5120))
+    meshes = (MeshSpec(cells, style="quads") for cells in (80, 2880))
     coarse, fine = (exact_errors(run(shock_tube(mesh, number))) for mesh in meshes)
     for name in ("density", "u", "pressure"):
-        assert fine[name] < coarse[name] / 2  # a quarter of the cell size, and an order of at least one half
+        assert fine[name] < coarse[name] / 6**0.5  # a sixth of the cell size, and an order of at least one half
 
 
 def test_the_vortex_converges_at_second_order():
