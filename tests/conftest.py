@@ -81,3 +81,11 @@ def cli(tmp_path, monkeypatch, capfd):
         return Run(code, "".join(capfd.readouterr()), folder)
 
     return run
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    def fail(*arguments, **options):
+        raise RuntimeError("no ink")
+
+    monkeypatch.setattr("matplotlib.figure.Figure.__init__", fail)

@@ -26,7 +26,7 @@ def move(monkeypatch, tmp_path):
     """Call it to go to the other machine. The cache is this test's own."""
     monkeypatch.setenv("MLGRAD_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr("mlgrad.training.fit.draw_figures", lambda *arguments: {})
-    for module in ("curves", "pictures"):
+    for module in ("curves", "results"):
         monkeypatch.setattr(f"mlgrad.output.{module}.save_figure", lambda *arguments: None)
 
     def move():

@@ -1,6 +1,5 @@
 """Curves of a flow, each as a CSV table and a plot: a slice, the wall pressure and the residuals."""
 
-import csv
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -9,10 +8,11 @@ import torch
 from matplotlib.figure import Figure
 
 from mlgrad.cases.case import Case, Line
-from mlgrad.files import atomic_path
 from mlgrad.mesh.mesh import Floats
+from mlgrad.output.csv_file import write_csv
+from mlgrad.output.figures import add_legend, optional_figure, save_figure
 from mlgrad.output.measures import moving_freestream, pressure_coefficient
-from mlgrad.output.pictures import save_figure
+from mlgrad.output.names import shortened
 from mlgrad.output.slices import sample_line
 from mlgrad.physics.gas import Primitive
 from mlgrad.simulation import Simulation
@@ -31,16 +31,17 @@ def write_slice(folder: Path, simulation: Simulation, line: Line) -> None:
         table |= {f"exact_{name}": column for name, column in zip(Primitive._fields, exact, strict=True)}
     _write_table(folder / "slice.csv", {name: column[inside] for name, column in table.items()})
 
-    figure = Figure(figsize=(9, 6), layout="constrained")
-    figure.suptitle("{}: from ({:g}, {:g}) to ({:g}, {:g})".format(case.name, *line[0], *line[1]))
-    for axes, name in zip(figure.subplots(2, 2, sharex=True).flat, Primitive._fields, strict=True):
-        axes.plot(distance, table[name], label="computed")
-        if case.exact is not None:
-            axes.plot(distance, table[f"exact_{name}"], "k--", linewidth=0.9, label="exact")
-        axes.set_ylabel(name)
-    figure.supxlabel("distance", fontsize="medium")
-    figure.axes[0].legend()
-    save_figure(figure, folder / "slice.png")
+    with optional_figure(path := folder / "slice.png"):
+        figure = Figure(figsize=(9, 6), layout="constrained")
+        figure.suptitle("{}: from ({:g}, {:g}) to ({:g}, {:g})".format(shortened(case.name), *line[0], *line[1]))
+        for axes, name in zip(figure.subplots(2, 2, sharex=True).flat, Primitive._fields, strict=True):
+            axes.plot(distance, table[name], label="computed")
+            if case.exact is not None:
+                axes.plot(distance, table[f"exact_{name}"], "k--", linewidth=0.9, label="exact")
+            axes.set_ylabel(name)
+        figure.supxlabel("distance", fontsize="medium")
+        figure.axes[0].legend()
+        save_figure(figure, path)
 
 
 def write_wall_pressure(folder: Path, case: Case, pressures: Floats) -> None:
@@ -57,28 +58,28 @@ def write_wall_pressure(folder: Path, case: Case, pressures: Floats) -> None:
     order = np.lexsort((y, x, names))
     _write_table(folder / "wall.csv", {name: column[order] for name, column in table.items()})
 
-    figure = Figure(figsize=(7, 4.5), layout="constrained")
-    axes, shown = figure.subplots(), "cp" if freestream else "pressure"
-    for name in walls:
-        axes.plot(x[names == name], table[shown][names == name], ".", markersize=4, label=name)
-    axes.set(xlabel="x", ylabel=shown, title=f"{case.name}: wall pressure")
-    axes.yaxis.set_inverted(shown == "cp")
-    axes.legend()
-    save_figure(figure, folder / "wall.png")
+    with optional_figure(path := folder / "wall.png"):
+        figure = Figure(figsize=(7, 4.5), layout="constrained")
+        axes, shown = figure.subplots(), "cp" if freestream else "pressure"
+        for name in walls:
+            axes.plot(x[names == name], table[shown][names == name], ".", markersize=4, label=name)
+        axes.set(xlabel="x", ylabel=shown, title=f"{shortened(case.name)}: wall pressure")
+        axes.yaxis.set_inverted(shown == "cp")
+        add_legend(axes)
+        save_figure(figure, path)
 
 
 def write_residuals(folder: Path, residuals: Sequence[float], last_step: int) -> None:
     steps = np.arange(last_step - len(residuals), last_step) + 1
     _write_table(folder / "residuals.csv", {"step": steps, "residual": np.array(residuals)})
-    figure = Figure(figsize=(7, 4.5), layout="constrained")
-    axes = figure.subplots()
-    axes.plot(steps, residuals, linewidth=0.9)
-    axes.set(xlabel="step", ylabel="density residual", yscale="log" if max(residuals) > 0 else "linear")
-    save_figure(figure, folder / "residuals.png")
+    with optional_figure(path := folder / "residuals.png"):
+        figure = Figure(figsize=(7, 4.5), layout="constrained")
+        axes = figure.subplots()
+        axes.plot(steps, residuals, linewidth=0.9)
+        axes.set(xlabel="step", ylabel="density residual", yscale="log" if max(residuals) > 0 else "linear")
+        save_figure(figure, path)
 
 
 def _write_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
-    with atomic_path(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(columns)
-        writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
+    lines = zip(*(column.tolist() for column in columns.values()), strict=True)
+    write_csv(path, [dict(zip(columns, line, strict=True)) for line in lines], list(columns))

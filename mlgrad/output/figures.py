@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import logging
 import re
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -42,8 +43,11 @@ def optional_figure(path: Path) -> Iterator[None]:
         log.debug("The figure failed here:", exc_info=True)
 
 
-def save_figure(figure: Figure, path: Path, dpi: float = 150, **options: Any) -> None:
-    """Write a PNG file, with the figure's text as it was given."""
+def save_figure(figure: Figure, path: Path, dpi: float = 150, note: str = "", **options: Any) -> None:
+    """Write a PNG file, with the figure's text as it was given, and any `note` below it."""
+    if note:
+        figure.text(0.5, -0.01, textwrap.fill(note, int(14 * figure.get_figwidth())), ha="center", va="top", size=9)
+        options["bbox_inches"] = "tight"
     with plain_text(figure), atomic_path(path) as scratch:
         figure.savefig(scratch, format="png", dpi=dpi, **options)
 

@@ -8,8 +8,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mlgrad.files import atomic_path
 from mlgrad.mesh.mesh import Floats, Mesh, side_lengths
+from mlgrad.output.figures import add_legend, optional_figure, save_figure
 
 _INCHES, _DPI = 8.0, 150
 _LEAST_PIXELS = 4  # a smaller cell is drawn as a dot, which is much quicker and looks the same
@@ -18,6 +18,11 @@ _CELL_COLOUR = "0.55"
 
 
 def save_mesh_figure(path: Path, mesh: Mesh) -> None:
+    with optional_figure(path):
+        _save(path, mesh)
+
+
+def _save(path: Path, mesh: Mesh) -> None:
     extent = np.ptp(mesh.points, axis=0)
     width, height = np.maximum(_INCHES * extent / extent.max(), 2.0)
     figure = Figure(figsize=(width, height), dpi=_DPI)
@@ -27,16 +32,13 @@ def save_mesh_figure(path: Path, mesh: Mesh) -> None:
 
     groups = [*mesh.boundaries.items(), ("joined periodic faces", mesh.periodic_slots)]
     colours = cycle(colormaps["tab10"]([0, 1, 2, 3, 4, 5, 6, 8, 9]))  # all but its grey
-    handles, labels = [], []
-    for name, slots in groups:
-        if len(slots):
-            handles += axes.plot(*_segments(mesh.points[mesh.face_nodes(slots)]), color=next(colours), linewidth=2)
-            labels.append(f"{name} ({len(slots)})".replace("$", r"\$"))
-    title = "boundary (faces)" + (f": {_LEGEND_ENTRIES} of {len(labels)}" if len(labels) > _LEGEND_ENTRIES else "")
-    shown = slice(_LEGEND_ENTRIES)
-    axes.legend(handles[shown], labels[shown], title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    with atomic_path(path) as scratch:
-        figure.savefig(scratch, format="png", bbox_inches="tight")
+    groups = [(name, slots) for name, slots in groups if len(slots)]
+    for index, (name, slots) in enumerate(groups):
+        label = f"{name} ({len(slots)})" if index < _LEGEND_ENTRIES else None
+        axes.plot(*_segments(mesh.points[mesh.face_nodes(slots)]), color=next(colours), linewidth=2, label=label)
+    title = "boundary (faces)" + (f": {_LEGEND_ENTRIES} of {len(groups)}" if len(groups) > _LEGEND_ENTRIES else "")
+    add_legend(axes, title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    save_figure(figure, path, _DPI, bbox_inches="tight")
 
 
 def _draw_cells(axes: Axes, mesh: Mesh, pixel: float) -> None:

@@ -13,16 +13,13 @@ from mlgrad.cases.conditions import wall_slots
 from mlgrad.files import atomic_path
 from mlgrad.mesh.mesh import Floats
 from mlgrad.output.fields import draw_field
+from mlgrad.output.figures import plain_text
 from mlgrad.output.measures import named_field
+from mlgrad.output.names import shortened
 from mlgrad.output.solution import Solution
 
 _SMALL_BODY = 0.1  # of the domain: the picture closes in on walls that are smaller
 _FRAME_MILLISECONDS = 80
-
-
-def save_figure(figure: Figure, path: Path) -> None:
-    with atomic_path(path) as scratch:
-        figure.savefig(scratch, format="png", dpi=150)
 
 
 def field_figure(
@@ -55,9 +52,10 @@ def write_animation(
 
     def images() -> Iterator[Image.Image]:
         for values, time in zip(fields(), solution.times, strict=True):
-            title = f"{case.name}: {field} at time {time:.4g}"
+            title = f"{shortened(case.name)}: {field} at time {time:.4g}"
             canvas = FigureCanvasAgg(field_figure(case, values, title, contours, view, limits))
-            canvas.draw()
+            with plain_text(canvas.figure):
+                canvas.draw()
             yield Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
     extremes = np.array([(values.min(), values.max()) for values in fields()])

@@ -26,6 +26,7 @@ def record(simulation: Simulation, writer: SolutionWriter, snapshots: int, save_
 
     However the run ends, short of a kill, its last good state is saved.
     """
+    log.info("Stepping, and saving to %s", writer.path.name)
     writer.keep_frame()
     while True:
         with _deferred_signals() as caught:

@@ -1,5 +1,6 @@
 """What a run leaves behind besides its solution file, and the user's choices about it."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,12 +11,16 @@ import numpy as np
 from mlgrad.cases.case import Case, Line, checked_numbers
 from mlgrad.cases.conditions import wall_slots
 from mlgrad.errors import InputError, require_choice, require_count, require_number
+from mlgrad.output.figures import optional_figure, save_figure
 from mlgrad.output.measures import FIELDS, exact_errors, face_pressures, force_coefficients, named_field
+from mlgrad.output.names import shortened
 from mlgrad.output.paraview import write_vtu_series
 from mlgrad.output.recording import residual_fall
 from mlgrad.output.slices import sample_line
 from mlgrad.output.solution import read_solution
 from mlgrad.simulation import Simulation
+
+log = logging.getLogger(__name__)
 
 _CORNERS = ("x0", "y0", "x1", "y1")
 
@@ -73,17 +78,20 @@ def summarise(simulation: Simulation) -> dict[str, Any]:
 
 def write_results(folder: Path, simulation: Simulation, output: Output) -> None:
     """Pictures and tables of the last state, and what is asked of the frames in the folder's solution file."""
+    log.info("Writing the figures and tables")
     from mlgrad.output import curves, pictures  # matplotlib is slow to import
 
     case, steady = simulation.case, simulation.settings.steady
     moment = f"after {simulation.step} steps" if steady else f"at time {simulation.time:.4g}"
     for name in output.fields:
         values = named_field(name, simulation.primitives.numpy(), case.gamma)
-        figure = pictures.field_figure(case, values, f"{case.name}: {name} {moment}", output.contours, output.view)
-        pictures.save_figure(figure, folder / f"{name}.png")
+        title = f"{shortened(case.name)}: {name} {moment}"
+        with optional_figure(path := folder / f"{name}.png"):
+            save_figure(pictures.field_figure(case, values, title, output.contours, output.view), path)
         if output.animation:
-            solution = read_solution(folder)
-            pictures.write_animation(folder / f"{name}.gif", case, solution, name, output.contours, output.view)
+            log.info("Animating %s", name)
+            with optional_figure(path := folder / f"{name}.gif"):
+                pictures.write_animation(path, case, read_solution(folder), name, output.contours, output.view)
     if line := output.line_through(case):
         curves.write_slice(folder, simulation, line)
     if len(wall_slots(case.mesh, case.boundaries)):
@@ -91,4 +99,5 @@ def write_results(folder: Path, simulation: Simulation, output: Output) -> None:
     if steady and simulation.residuals:
         curves.write_residuals(folder, simulation.residuals, simulation.step)
     if output.vtu:
+        log.info("Writing the VTU files")
         write_vtu_series(folder, case.mesh, read_solution(folder).frames())

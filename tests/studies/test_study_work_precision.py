@@ -75,7 +75,8 @@ def test_speedups_with_known_errors_and_times(cli, monkeypatch):
     def known(problem, references, methods, rounds, runner):
         cells = problem.case.mesh.cells
         common = {"error": 1 / cells, "rougher_error": 2 / cells, "fallback_cells": 0, "shortened_steps": 0}
-        return [common | {"seconds": cells * times[problem.name].get(method.name, 16)} for method in methods]
+        lines = [common | {"scheme": method.name, "engine": "numba"} for method in methods]
+        return [line | {"seconds": cells * times[problem.name].get(line["scheme"], 16)} for line in lines]
 
     monkeypatch.setattr("mlgrad.studies.work_precision.study.timing_runs", known)
     run = cli(*SMALL, "only=[lax_liu_3,lax_liu_6]")

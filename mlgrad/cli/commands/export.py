@@ -22,6 +22,7 @@ def run(config: DictConfig, folder: Path) -> dict[str, Any]:
     if weights is None:
         raise InputError("weights=none has no network to export; give weights=default or a file's path")
     path = folder / "network.onnx"
+    log.info("Exporting the network, and checking it with onnxruntime")
     difference = export_onnx(path, weights.network, scheme, weights.config)
     log.info("Wrote %s; onnxruntime matches PyTorch to %.1e", path, difference)
     parameters = sum(parameter.numel() for parameter in weights.network.parameters())

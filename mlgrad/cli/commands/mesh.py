@@ -12,11 +12,13 @@ from mlgrad.mesh.mesh import Mesh
 from mlgrad.mesh.quality import mesh_quality
 from mlgrad.mesh.read import read_mesh
 from mlgrad.output.mesh_figure import save_mesh_figure
+from mlgrad.output.names import printable
 
 log = logging.getLogger(__name__)
 
 
 def run(config: DictConfig, folder: Path) -> dict[str, Any]:
+    log.info("Building the mesh" if config.mesh.path is None else "Reading the mesh")
     mesh = _requested_mesh(config)
     area, quality = float(mesh.areas.sum()), mesh_quality(mesh)
     log.info("%d cells on %d points, area %.10g", mesh.cells, len(mesh.points), area)
@@ -26,9 +28,10 @@ def run(config: DictConfig, folder: Path) -> dict[str, Any]:
     )
     for name, slots in mesh.boundaries.items():
         note = ", periodic in the file" if name in mesh.declared_periodic else ""
-        log.info("Boundary %s: %d faces%s", name, len(slots), note)
+        log.info("Boundary %s: %d faces%s", printable(name), len(slots), note)
     if periodic_pairs := len(mesh.periodic_slots) // 2:
         log.info("%d pairs of periodic faces", periodic_pairs)
+    log.info("Drawing the mesh")
     save_mesh_figure(folder / "mesh.png", mesh)
     return {
         "cells": mesh.cells,

@@ -10,6 +10,7 @@ from omegaconf import DictConfig
 from mlgrad.cli.config.restart import require_ahead, restart_case, restart_config
 from mlgrad.cli.config.settings import mesh_spec, plain, resolve_case, resolve_scheme, resolve_stepping
 from mlgrad.models.weights import shipped_weights
+from mlgrad.output.names import printable
 from mlgrad.output.recording import record
 from mlgrad.output.results import Output, summarise, write_results
 from mlgrad.output.solution import FILE_NAME, SolutionWriter, read_solution
@@ -27,18 +28,19 @@ def prepare(config: DictConfig, overrides: list[str]) -> DictConfig:
 def run(config: DictConfig, folder: Path) -> dict[str, Any]:
     output = Output(**plain(config.output))
     earlier = None if config.restart is None else read_solution(str(config.restart))
+    log.info("Reading the mesh" if earlier or config.mesh.path is not None else "Building the mesh")
     case = restart_case(config, earlier) if earlier else resolve_case(config)
     output.line_through(case)  # a bad slice should not wait for the end of the run
     scheme, network, weights = resolve_scheme(config, case.scheme)
     time = resolve_stepping(config.time, case.time, weights, mesh_spec(config.mesh))
     if earlier:
         require_ahead(time, earlier)
+    log.info("Setting up the solver")
     simulation = Simulation(
         case, scheme, network, time, engine=config.engine, precision=config.precision, threads=config.threads
     )
-    log.info(
-        "%s: %d cells, on the %s engine, weights: %s", case.name, case.mesh.cells, simulation.engine, config.weights
-    )
+    name, source = printable(case.name), printable(config.weights)
+    log.info("%s: %d cells, on the %s engine, weights: %s", name, case.mesh.cells, simulation.engine, source)
     log.debug("%s, %s", scheme, time)
     if earlier:
         same_network = _portable(config)["weights"] == earlier.config.get("weights")

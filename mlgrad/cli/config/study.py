@@ -2,6 +2,8 @@
 
 import dataclasses
 import json
+import logging
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,9 +14,13 @@ from mlgrad.cli.config.settings import build, checked_section, field_names, plai
 from mlgrad.errors import InputError, require_choice
 from mlgrad.mesh.generate import MeshSpec
 from mlgrad.models.weights import Weights, load_weights
+from mlgrad.output.names import printable
 from mlgrad.solver.settings import Time
+from mlgrad.studies.core.labels import BASELINES
 from mlgrad.studies.core.methods import Method
 from mlgrad.studies.core.problems import Problem, RowOptions
+
+log = logging.getLogger(__name__)
 
 OPTION_KEYS = field_names(RowOptions)
 
@@ -27,16 +33,23 @@ def tested_methods(config: DictConfig, name: str = "learned") -> list[tuple[Meth
         raise InputError(f"compare must be a list; write compare=[{names}]")
     with within("compare", ". To show no further weights, set compare=[]"):
         further = {each: load_weights(each) for each in dict.fromkeys(map(str, names)) if each != config.weights}
-    compared = [(Method(each, loaded.scheme, loaded.network), loaded) for each, loaded in further.items()]
+    taken = {name, *BASELINES}  # a file of such a name would take that scheme's place in every table
+    named = {f"./{each}" if each in taken else each: loaded for each, loaded in further.items()}
+    compared = [(Method(each, loaded.scheme, loaded.network), loaded) for each, loaded in named.items()]
     return [(Method(name, scheme, network), weights), *compared]
 
 
 def build_problems(config: DictConfig, cell_fraction: float = 1.0) -> list[Problem]:
     """The suite's cases that `only` selects, with the mesh.* and time.* overrides applied to every row."""
     cases = list(suite_cases(config.suite))
+    for name, count in Counter(name for name, _, _ in cases).items():
+        if count > 1:
+            raise InputError(f"the suite has {count} cases named {printable(name)}; rename one of their rows")
     only = plain(config.only) or []
+    only = [str(name) for name in (only if isinstance(only, list) else [only])]
     for name in only:
         require_choice("only", name, dict.fromkeys(each for case, row, _ in cases for each in (row, case)))
+    log.info("Building the meshes%s", "" if cell_fraction == 1 else f" with 1/{1 / cell_fraction:g} of the cells")
     problems = []
     for name, row_name, row in cases:
         if only and name not in only and row_name not in only:
@@ -56,8 +69,9 @@ def suite_cases(suite: DictConfig) -> Iterator[tuple[str, str, dict[str, Any]]]:
     rows = plain(suite.get("rows"))
     if not rows or not isinstance(rows, dict):
         raise InputError("the suite has no rows; docs/evaluation.md shows how to write one")
-    for name, row in rows.items():
-        _check_row(f"suite.rows.{name}", row)
+    for key, row in rows.items():
+        name = str(key)  # YAML reads a name such as 1 as a number
+        _check_row(f"suite.rows.{printable(name)}", row)
         if not row.get("numbers"):
             yield name, name, row
         for number in dict.fromkeys(row.get("numbers") or []):

@@ -2,6 +2,7 @@
 
 import fnmatch
 import json
+import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,8 +11,12 @@ from typing import Any
 
 from mlgrad.cli.commands import COMMANDS
 from mlgrad.cli.job import write_text
-from mlgrad.files import atomic_path
+from mlgrad.output.figures import optional_figure, save_figure
+from mlgrad.output.names import printable, shortened
 from mlgrad.output.report import Report, Table
+from mlgrad.studies.core.engines import by_scheme, engine_note
+
+log = logging.getLogger(__name__)
 
 TABLE_NUMBERS = 4  # the CSV file has them all
 PLOTTED_JOBS = 40
@@ -32,8 +37,11 @@ class Job:
 
     def numbers(self) -> dict[str, float]:
         """The numbers in the job's result.json, by dotted key."""
+        return dict(_numbers(self.result()))
+
+    def result(self) -> dict[str, Any]:
         path = Path(self.folder, "result.json")
-        return dict(_numbers(json.loads(path.read_text()))) if self.exit_code == 0 and path.exists() else {}
+        return json.loads(path.read_text()) if self.exit_code == 0 and path.exists() else {}
 
 
 def ranking_key(command: str, measured: list[str]) -> tuple[str, int]:
@@ -59,20 +67,28 @@ def report_sweep(command: str, jobs: list[Job], folder: Path) -> None:
             "exit_code": job.exit_code,
             "error": job.error,
             "folder": job.folder,
+            "engine": job.result().get("engine"),
         }
         for rank, job in enumerate(jobs, 1)
     ]
     report = Report(folder, f"mlgrad {command}", "")
-    report.add_csv("sweep", [_columns(row, measured, ("exit_code", "error", "folder")) for row in rows])
-    _draw(folder / "sweep.png", rows, score, f"mlgrad {command}")
+    engine = ("engine",) if "engine" not in swept and any(row["engine"] for row in rows) else ()
+    report.add_csv("sweep", [_columns(row, measured, ("exit_code", "error", "folder", *engine)) for row in rows])
     write_text(folder / "result.json", json.dumps({"ranked_by": score, "jobs": rows}, indent=2) + "\n")
+    used = by_scheme((f"job {row['job']}", row["engine"]) for row in rows if row["engine"])
+    if note := "" if "engine" in swept else engine_note(used):
+        log.warning(note)
+    print("Drawing the ranking", flush=True)
+    with optional_figure(path := folder / "sweep.png"):
+        _draw(path, rows, score, f"mlgrad {command}", note)
 
     shown = list(dict.fromkeys([score, *_varying([each for each in numbers.values() if each])]))[:TABLE_NUMBERS]
     lines = [_columns(row, shown) | ({} if row["exit_code"] == 0 else {"rank": "failed"}) for row in rows]
-    report.add_table(Table(f"Ranked by {score}", list(lines[0]), [list(map(_short, line.values())) for line in lines]))
+    cells = [list(map(_short, line.values())) for line in lines]
+    report.add_table(Table(f"Ranked by {printable(score)}", list(lines[0]), cells, note))
     for job in jobs:
         if job.exit_code != 0:
-            print(f"Job {job.number} failed: {job.error}")
+            print(f"Job {job.number} failed: {printable(job.error)}")
     print(f"Results are in {folder}")
 
 
@@ -97,18 +113,24 @@ def _varying(records: list[dict[str, Any]]) -> list[str]:
 def _short(value: object) -> str:
     text = "" if value is None else str(value)
     try:
-        return text if text.isdigit() or len(text) < 7 else f"{float(text):.4g}"
+        # Python reads a name such as 2024_01_01 as a number.
+        return text if text.isdigit() or "_" in text or len(text) < 7 else f"{float(text):.4g}"
     except ValueError:
         return text
 
 
-def _draw(path: Path, rows: list[dict[str, Any]], score: str, title: str) -> None:
+def _draw(path: Path, rows: list[dict[str, Any]], score: str, title: str, note: str) -> None:
     from matplotlib.figure import Figure
 
     if len(rows) > PLOTTED_JOBS:
         title, rows = f"{title}: the best {PLOTTED_JOBS} of {len(rows)} jobs", rows[:PLOTTED_JOBS]
     labels = [
-        ", ".join([f"job {row['job']}", *(f"{key}={_short(value)[-30:]}" for key, value in row["settings"].items())])
+        ", ".join(
+            [
+                f"job {row['job']}",
+                *(f"{shortened(key)}={shortened(_short(value), 30)}" for key, value in row["settings"].items()),
+            ]
+        )
         for row in rows
     ]
     figure = Figure(figsize=(5 + 0.08 * max(map(len, labels)), 1.3 + 0.3 * len(rows)), layout="constrained")
@@ -117,6 +139,5 @@ def _draw(path: Path, rows: list[dict[str, Any]], score: str, title: str) -> Non
     axes.bar_label(bars, ["failed" if row["exit_code"] != 0 else _short(row["score"]) for row in rows], padding=3)
     axes.invert_yaxis()
     axes.margins(x=0.15)
-    axes.set(xlabel=score, title=title)
-    with atomic_path(path) as scratch:
-        figure.savefig(scratch, format="png", dpi=120)
+    axes.set(xlabel=shortened(score, 60), title=title)
+    save_figure(figure, path, 120, note)

@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import logging
 import re
 import sys
 from collections.abc import Callable
@@ -12,6 +13,8 @@ import torch
 
 from mlgrad.studies.core.timing import least_seconds, timed
 from mlgrad.threads import torch_threads
+
+log = logging.getLogger(__name__)
 
 COPY_BYTES = 2**28
 
@@ -34,6 +37,7 @@ def peak_memory(work: Callable[[], object]) -> int | None:
 
 def bandwidth(threads: int) -> float:
     """Gigabytes read and written per second, in a copy far larger than any cache."""
+    log.info("Measuring the memory bandwidth with threads=%d", threads)
     source, target = torch.ones(COPY_BYTES // 4), torch.ones(COPY_BYTES // 4)
     copy = timed(lambda count: [target.copy_(source) for _ in range(count)])
     with torch_threads(threads):

@@ -75,10 +75,12 @@ def pyclaw_rows(side: int, methods: Sequence[Method], precision: int) -> list[di
     rows: list[dict[str, Any]] = []
     points, stepping, step_costs = _centres(4 * side).T, replace(HANCOCK, end=END), []
     ends: dict[tuple[Method, int], Array] = {}
+    engines: dict[Method, set[str]] = {method: set() for method in methods}
 
     def our_seconds(method: Method, case: Case, count: int) -> float:
         run = simulate(case, method.scheme, method.network, stepping, precision=precision, threads=1)
         ends[method, case.mesh.cells] = run.primitives.numpy()
+        engines[method].add(run.engine)
         return run.seconds
 
     for number in CASES:
@@ -98,6 +100,7 @@ def pyclaw_rows(side: int, methods: Sequence[Method], precision: int) -> list[di
                 {"study": "equal_error", "case": f"lax_liu_{number}", "network": method.name, "error": peer_error}
                 | {"seconds": seconds, "pyclaw_seconds": least["pyclaw"]}
                 | {"extrapolated": not min(errors) <= peer_error <= max(errors)}
+                | {"engine": " and ".join(sorted(engines[method]))}
             )
     step = {"study": "step", "engine": "pyclaw", "network": "none", "cells": side**2, "threads": 1}
     return [step | {"ns_per_cell_step": min(step_costs), "bytes_per_cell": None}, *rows]

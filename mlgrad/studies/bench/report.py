@@ -1,14 +1,20 @@
 """The benchmark's ratios, tables and figure."""
 
+import logging
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
+from mlgrad.output.figures import add_legend
 from mlgrad.output.report import Report, Table, cell
 from mlgrad.studies.bench.stepping import Row
+from mlgrad.studies.core.engines import by_scheme, engine_note
 from mlgrad.studies.core.labels import panels
+
+log = logging.getLogger(__name__)
 
 STANDARD_CELLS = 20_000
 TITLES = {
@@ -57,11 +63,16 @@ def write_bench(rows: Sequence[Row], folder: Path) -> Report:
         if found := [{k: v for k, v in row.items() if k != "study"} for row in rows if row["study"] == study]:
             report.add_csv(study, found)
             lines = [[_shown(value) for value in row.values()] for row in found]
-            report.add_table(Table(title, [key.replace("_", " ") for key in found[0]], lines))
+            note = ""
+            if study == "equal_error":  # the one table whose engines the user does not choose
+                used = by_scheme((row["network"], row["engine"]) for row in found)
+                if note := engine_note(used, remedy=""):
+                    log.warning(note)
+            report.add_table(Table(title, [key.replace("_", " ") for key in found[0]], lines, note))
     lines = [[name, f"{value:.2f}"] for name, value in ratios(rows).items()]
     report.add_table(Table("Ratios of time", ["what", "ratio"], lines))
     if steps := [row for row in rows if row["study"] == "step" and row["threads"] == 1]:
-        report.add_figure("step", "The cost of a step on one thread", _figure(steps))
+        report.add_figure("step", "The cost of a step on one thread", partial(_figure, steps))
     return report
 
 
@@ -81,5 +92,5 @@ def _figure(rows: Sequence[Row]) -> Figure:
         axes.loglog(x, y, label=f"{engine}, {network}", **style)
     axes.set(xlabel="cells", ylabel="nanoseconds per cell and step")
     axes.grid(alpha=0.3, which="both")
-    figure.legend(loc="outside right center", frameon=False)
+    add_legend(figure, loc="outside right center", frameon=False)
     return figure

@@ -1,5 +1,6 @@
 """The tables, figures, CSV file and report of `mlgrad converge`."""
 
+import logging
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
@@ -7,10 +8,14 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from mlgrad.output.figures import add_legend
 from mlgrad.output.report import Report, Table, cell
 from mlgrad.studies.convergence.study import Convergence
 from mlgrad.studies.core.comparison import Score
+from mlgrad.studies.core.engines import engine_note
 from mlgrad.studies.core.labels import alpha_note, introduction, label, line_style, panels, plain_ticks
+
+log = logging.getLogger(__name__)
 
 REFERENCES = {"mean_error": "the paper's reference", "distance": "the fine reference"}
 EQUAL_TIME_NOTE = (
@@ -32,13 +37,16 @@ def write_convergence(study: Convergence, weights: str, paper_slopes: Mapping[st
     for key in measured:
         table = by_mesh(f"Mean error against {REFERENCES[key]}", partial(study.means, key), "{:.2e}")
         report.add_table(table, printed=key == "mean_error")
-    report.add_table(by_mesh("Mean CPU seconds of a run", partial(study.means, "cost"), "{:.2e}"), printed=False)
+    if engines := engine_note(study.engines):
+        log.warning(engines)
+    costs = by_mesh("Mean CPU seconds of a run", partial(study.means, "cost"), "{:.2e}", engines)
+    report.add_table(costs, printed=False)
     if study.fine:
         for best, baseline in ((False, "the classical scheme"), (True, "the best scheme with no network")):
             title, gains = f"Gain in % over {baseline} at equal run time", partial(study.equal_time_gains, best=best)
-            report.add_table(by_mesh(title, gains, "{:z.1f}", EQUAL_TIME_NOTE))
-    report.add_figure("slopes", "Error against cell size", _figure(study, measured, against_cost=False))
-    report.add_figure("cost", "Error against run time", _figure(study, measured, against_cost=True))
+            report.add_table(by_mesh(title, gains, "{:z.1f}", f"{EQUAL_TIME_NOTE} {engines}".strip()))
+    report.add_figure("slopes", "Error against cell size", partial(_figure, study, measured, against_cost=False))
+    report.add_figure("cost", "Error against run time", partial(_figure, study, measured, against_cost=True), engines)
     return report
 
 
@@ -48,6 +56,7 @@ def _record(name: str, score: Score) -> dict[str, Any]:
         {"case": problem.name, "scheme": name, "cells": problem.case.mesh.cells, "size": problem.cell_size}
         | {"error": score.mean_error, "fine_error": score.distance, "cost": score.cost}
         | run.fields("steps", "cached", "fallback_cells", "breakdown")
+        | {"engine": score.engine}
     )
 
 
@@ -77,5 +86,5 @@ def _figure(study: Convergence, keys: list[str], against_cost: bool) -> Figure:
             axes.set_xticks(sizes, [f"{size:.3g}" for size in sizes])
         axes.set(xlabel="CPU seconds" if against_cost else "mean cell size", ylabel=f"mean error, {REFERENCES[key]}")
         axes.grid(alpha=0.3, which="both")
-        axes.legend(frameon=False, fontsize="small")
+        add_legend(axes, frameon=False, fontsize="small")
     return figure

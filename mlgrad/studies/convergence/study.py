@@ -1,5 +1,6 @@
 """Errors, slopes and gains at equal run time along a mesh sequence."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import cycle
@@ -14,6 +15,8 @@ from mlgrad.studies.core.methods import Method
 from mlgrad.studies.core.problems import MeshSequence
 from mlgrad.studies.core.references import common_reference, distance
 from mlgrad.studies.core.runner import Runner
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -50,9 +53,13 @@ class Convergence(Comparison):
 def converge(sequence: MeshSequence, tested: Sequence[Method], baselines: bool, runner: Runner) -> Convergence:
     """Every mesh runs to the finest one's end time."""
     problems = [each.until(finest.end) for level in sequence for each, finest in zip(level, sequence[-1], strict=True)]
+    if baselines:
+        log.info("Splitting the finest meshes for the fine reference")
     references = [common_reference(finest, runner) for finest in sequence[-1]] if baselines else []
     comparison = compare(problems, tested, baselines, runner, also=references)
     measure_costs([score for _, score in comparison.each_score()], runner)
+    if baselines:
+        log.info("Measuring the errors against the fine reference")
     for scores in comparison.scores.values():
         for score, reference in zip(scores, cycle(references)):
             score.distance = distance(score.setup, reference, runner)
@@ -78,4 +85,5 @@ def summarize(study: Convergence) -> dict[str, Any]:
         "sizes": study.means("problem.cell_size"),
         "schemes": {name: method_figures(name) for name in study.scores},
         "constant_alpha": study.alpha,
+        "engines": study.engines,
     }

@@ -26,7 +26,7 @@ BYSTANDERS = re.compile(r"(cli|data|output|training)/|studies/(?!core/(cache|met
 class Run:
     """Primitives: `frames` [F, 4, N] projected to the problem's mesh, `last` [4, M] on the run's own.
 
-    After a `breakdown` (its message) both hold NaN. `seconds` is the CPU time that the run took when it was made.
+    After a `breakdown` (its message) both hold NaN. `seconds` is the CPU time that it took on `engine` when made.
     """
 
     frames: Array
@@ -35,6 +35,7 @@ class Run:
     seconds: float
     fallback_cells: int
     shortened_steps: int
+    engine: str
     breakdown: str = ""
     cached: bool = False
 

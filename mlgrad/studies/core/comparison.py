@@ -1,16 +1,20 @@
 """Gains against the paper's reference: what `evaluate` and `converge` both start from."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mlgrad.studies.core.cache import Run
+from mlgrad.studies.core.engines import Engines, by_scheme
 from mlgrad.studies.core.measures import Array, gain, mean_error, summed_error
 from mlgrad.studies.core.methods import Method, classical, without_network
 from mlgrad.studies.core.problems import Problem, Setup
 from mlgrad.studies.core.references import paper_reference
 from mlgrad.studies.core.runner import Runner
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(eq=False)
@@ -24,6 +28,8 @@ class Score:
     gains: Array
     cost: float = np.nan
     relative_cost: float = np.nan
+    engine: str = ""  # that the cost was measured on
+    refined_engines: tuple[str, ...] = ()  # those of the runs on the split mesh, behind the gains at equal run time
     distance: float | None = None  # the mean error on the cells of the fine reference
     fine_errors: Array | None = None
     fine_gains: Array | None = None
@@ -75,6 +81,11 @@ class Comparison:
         return next(iter(self.tested.values()))
 
     @property
+    def engines(self) -> Engines:
+        refined = [("refined baselines", engine) for _, score in self.each_score() for engine in score.refined_engines]
+        return by_scheme([*((name, score.engine) for name, score in self.each_score()), *refined])
+
+    @property
     def alpha(self) -> float | None:
         """The best constant alpha, if the schemes with no network were run."""
         scores = self.baselines.get("constant_alpha")
@@ -91,7 +102,7 @@ def compare(
     others += without_network(gradient) if baselines else []
     setups = [Setup(problem, method) for problem in problems for method in (*tested, *others)]
     references = [paper_reference(problem, each) for problem in problems for each in gradients]
-    runner.run_all([*also, *references, *setups], "Running")
+    runner.run_all([*also, *references, *setups], "Running the schemes and their references")
 
     def score_all(method: Method) -> list[Score]:
         return [_score(Setup(problem, method), runner) for problem in problems]
@@ -104,9 +115,11 @@ def compare(
 
 def measure_costs(scores: Sequence[Score], runner: Runner, also: Sequence[Setup] = ()) -> dict[Setup, float]:
     """Give the scores their costs. They and `also` take turns, so all of the costs compare with each other."""
+    log.info("Timing the schemes on up to %d cells", max(score.problem.case.mesh.cells for score in scores))
     costs = runner.costs([*(score.setup for score in scores), *also])
     for score in scores:
         score.cost, score.relative_cost = costs[score.setup], costs[score.setup] / costs[score.classical]
+        score.engine = runner.engine(score.setup)
     return costs
 
 

@@ -29,7 +29,7 @@ def heading(name: str) -> str:
 
 
 def label(name: str) -> str:
-    return heading(name).replace("- ", "-")
+    return heading(name).replace("- ", "-") if name in BASELINES else name
 
 
 def step_label(time: Time) -> str:

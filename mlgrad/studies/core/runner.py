@@ -17,6 +17,7 @@ from mlgrad.errors import BreakdownError
 from mlgrad.logs import log_level
 from mlgrad.mesh.mesh import Mesh
 from mlgrad.mesh.refine import project, prolong, split
+from mlgrad.output.names import printable
 from mlgrad.physics.gas import to_primitive
 from mlgrad.simulation import Simulation
 from mlgrad.solver.integrators import INTEGRATORS
@@ -36,6 +37,7 @@ class Runner:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         self._engine, self._precision, self._workers = engine, precision, threads or cores
         self._runs: dict[Setup, Run] = {}
+        self._timed_on: dict[Setup, str] = {}
         self._doubted: set[Setup] = set()
         self._built: dict[tuple[object, ...], Any] = {}
         self._serial = threading.RLock()  # for compiling and for PyTorch, neither of which is safe in threads
@@ -48,7 +50,7 @@ class Runner:
 
     def reference(self, setup: Setup) -> Run:
         """A run without which there is nothing to compare."""
-        run, place = self[setup], f"{setup.problem.name}, {setup.method.name}"
+        run, place = self[setup], printable(f"{setup.problem.name}, {setup.method.name}")
         if run.breakdown:
             raise BreakdownError(f"{place}: {run.breakdown}")
         if run.shortened_steps and setup not in self._doubted:
@@ -59,6 +61,8 @@ class Runner:
     def run_all(self, setups: Iterable[Setup], title: str) -> None:
         """Run the setups, the longest first so that the threads end together."""
         work = {setup: _work(setup) for setup in setups if setup not in self._runs}
+        if work:
+            log.info("%s (runs: %d)", title, len(work))
         with progress_bar() as progress, ThreadPoolExecutor(self._workers) as pool:
             bar = progress.add_task(title, total=sum(work.values()))
             futures = {pool.submit(self.__getitem__, setup): setup for setup in sorted(work, key=_work, reverse=True)}
@@ -98,8 +102,10 @@ class Runner:
     @log_level(logging.ERROR, "mlgrad.solver")
     def costs(self, setups: Sequence[Setup]) -> dict[Setup, float]:
         """Each run's steps times the CPU time of one, measured now: a cached run may come from another machine."""
+        engines: dict[tuple[object, ...], str] = {}
 
         def one_step(setup: Setup, simulation: Simulation, count: int) -> float:
+            engines[kind(setup)] = simulation.engine
             cycle = setup.method.scheme.refresh  # whole cycles, since only a cycle's first step evaluates the network
             steps = cycle * -(-count // cycle)
             return timed(simulation.advance, thread_time)(steps) * steps / simulation.step  # the run may end sooner
@@ -109,7 +115,12 @@ class Runner:
 
         distinct = {kind(setup): setup for setup in reversed(setups) if not self[setup].breakdown}
         least = least_seconds({key: self._timing(setup, one_step) for key, setup in distinct.items()}, COST_ROUNDS)
+        self._timed_on |= {each: engines[kind(each)] for each in setups if not self[each].breakdown}
         return {each: np.nan if self[each].breakdown else self[each].steps * least[kind(each)] for each in setups}
+
+    def engine(self, setup: Setup) -> str:
+        """The one that its cost was measured on, which need not be the one that made a cached run."""
+        return self._timed_on.get(setup) or self[setup].engine
 
     def _timing(self, setup: Setup, measure: Callable[[Setup, Simulation, int], float]) -> Timing:
         """`measure`, from the start of the run each time."""
@@ -153,7 +164,7 @@ class Runner:
                 breakdown = str(error)
         last = simulation.primitives.numpy() * (np.nan if breakdown else 1)
         counts = simulation.fallback_cells, simulation.shortened_steps
-        return Run(frames, last, simulation.step, seconds, *counts, breakdown)
+        return Run(frames, last, simulation.step, seconds, *counts, simulation.engine, breakdown)
 
     def _advance(self, simulation: Simulation, until: float) -> float:
         """Land on `until` exactly, and return the CPU time that this took."""

@@ -1,11 +1,14 @@
 """The figures of `mlgrad evaluate`."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from mlgrad.output.fields import draw_field
+from mlgrad.output.figures import add_legend
+from mlgrad.output.names import file_stems, shortened
 from mlgrad.output.slices import sample_points
 from mlgrad.studies.core.comparison import Comparison
 from mlgrad.studies.core.labels import label, line_style, panels
@@ -17,23 +20,29 @@ REFERENCE = "paper's reference"
 SLICE_POINTS = 600
 
 
-def draw_all(comparison: Comparison) -> Iterator[tuple[str, str, Figure]]:
-    """Each figure's file name, caption and drawing."""
-    yield "gains", "Gain at the last step", _gains(comparison)
+def draw_all(comparison: Comparison) -> Iterator[tuple[str, str, Callable[[], Figure]]]:
+    """Each figure's file name, its caption, and what draws it."""
+    yield "gains", "Gain at the last step", partial(_gains, comparison)
+    stems = file_stems(problem.row for problem in comparison.problems)
     for row, scores in by_row(comparison.subject).items():
+        stem = stems[row]
         indices = [comparison.problems.index(score.problem) for score in scores]
         if len(scores[0].gains) > 1:
-            yield f"{row}_history", f"{row}: error and gain against step", _history(comparison, indices)
+            yield f"{stem}_history", f"{row}: error and gain against step", partial(_history, comparison, indices)
             if len(indices) > 1:
-                yield f"{row}_cases", f"{row}: gain against step, case by case", _case_histories(comparison, indices)
+                yield (
+                    f"{stem}_cases",
+                    f"{row}: gain against step, case by case",
+                    partial(_case_histories, comparison, indices),
+                )
         index = indices[int(np.argmin([score.gain for score in scores]))]
         problem = comparison.problems[index]
         title = problem.name if len(indices) == 1 else f"{problem.name}, the lowest gain of its row"
-        yield f"{row}_density", f"{title}: density, 30 contours", _fields(comparison, index)
+        yield f"{stem}_density", f"{title}: density, 30 contours", partial(_fields, comparison, index)
         if (y := problem.options.slice_y) is not None:
-            yield f"{row}_slice", f"{title}: density along y = {y:g}", _slice(comparison, index, y)
+            yield f"{stem}_slice", f"{title}: density along y = {y:g}", partial(_slice, comparison, index, y)
         if problem.options.mirror_drift is not None:
-            yield f"{row}_symmetry", f"{title}: symmetry error of the density", _symmetry(comparison, index)
+            yield f"{stem}_symmetry", f"{title}: symmetry error of the density", partial(_symmetry, comparison, index)
 
 
 def symmetry_error(problem: Problem, density: Array) -> Array:
@@ -56,16 +65,16 @@ def _clock(problem: Problem) -> tuple[str, Array]:
 
 def _gains(comparison: Comparison) -> Figure:
     figure, (axes,) = panels(1, 1, max(7, 2 + 0.22 * len(comparison.problems)), 4.5)
-    names = [problem.name for problem in comparison.problems]
+    names = [shortened(problem.name, 24) for problem in comparison.problems]
     for name, scores in comparison.scores.items():
         marker = {"linestyle": "none", "marker": "o" if name in comparison.tested else "x"}
         if scores[0].setup != scores[0].classical or name in comparison.tested:
-            axes.plot(names, [score.gain for score in scores], **line_style(comparison, name) | marker)
+            axes.plot([score.gain for score in scores], **line_style(comparison, name) | marker)
     axes.axhline(0, color="black", linewidth=0.8)
-    axes.tick_params(axis="x", rotation=90)
+    axes.set_xticks(range(len(names)), names, rotation=90)
     axes.set(ylabel="gain in %")
     axes.grid(alpha=0.3)
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    add_legend(figure, loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 
@@ -84,7 +93,7 @@ def _history(comparison: Comparison, indices: list[int]) -> Figure:
             axes.plot(clock, mean, **line_style(comparison, name))
         axes.set(xlabel=unit, ylabel=title if len(indices) == 1 else f"mean {title}")
         axes.grid(alpha=0.3)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    add_legend(figure, axes, loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
@@ -94,10 +103,10 @@ def _case_histories(comparison: Comparison, indices: list[int]) -> Figure:
         unit, clock = _clock(comparison.problems[index])
         for name, scores in comparison.scores.items():
             axes.plot(clock, scores[index].gains, **line_style(comparison, name))
-        axes.set_title(comparison.problems[index].name, fontsize="medium")
+        axes.set_title(shortened(comparison.problems[index].name, 24), fontsize="medium")
     figure.supxlabel(unit)
     figure.supylabel("gain in %")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    add_legend(figure, axes, loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
@@ -117,7 +126,7 @@ def _fields(comparison: Comparison, index: int) -> Figure:
     limits = float(densities[REFERENCE][-1].min()), float(densities[REFERENCE][-1].max())
     for axes, (name, density) in zip(grid, densities.items(), strict=True):
         colours = draw_field(axes, mesh, density[-1], contours=30, limits=limits)
-        axes.set(title=label(name), xticks=[], yticks=[], xlabel="", ylabel="")
+        axes.set(title=shortened(label(name), 30), xticks=[], yticks=[], xlabel="", ylabel="")
     figure.colorbar(colours, ax=figure.axes, shrink=0.8, label="density")
     return figure
 
@@ -143,5 +152,5 @@ def _curves(
         style = {"label": name, "color": "silver", "lw": 4} if name == REFERENCE else line_style(comparison, name)
         axes.plot(x[1], curve(density), **style)
     axes.set(xlabel=x[0], ylabel=title)
-    axes.legend(frameon=False)
+    add_legend(axes, frameon=False)
     return figure

@@ -4,8 +4,10 @@ import logging
 from pathlib import Path
 from typing import Any
 
+from mlgrad.output.names import printable
 from mlgrad.output.report import Report, Table, cell
 from mlgrad.studies.core.comparison import Comparison
+from mlgrad.studies.core.engines import engine_note
 from mlgrad.studies.core.labels import alpha_note, heading, introduction, label, step_label
 from mlgrad.studies.evaluation.figures import draw_all
 from mlgrad.studies.evaluation.study import by_row, case_figures, mean_of, method_figures
@@ -26,20 +28,22 @@ def write_evaluation(comparison: Comparison, weights: str, folder: Path) -> Repo
     report.add_table(_by_case(comparison, "gain", "Gain in % against the paper's reference", alpha_note(comparison)))
     if (beside_paper := _beside_paper(comparison)).rows:
         report.add_table(beside_paper)
-    report.add_table(_summary(comparison))
+    if engines := engine_note(comparison.engines):
+        log.warning(engines)
+    report.add_table(_summary(comparison, engines))
     if mean_of(comparison.subject, "fine_gain") is not None:
-        for figure, title in (
-            ("fine_gain", "Gain in % against the fine reference"),
-            ("equal_time_gain", "Gain in % over the classical scheme at equal run time"),
-            ("equal_time_gain_best", "Gain in % over the best scheme with no network at equal run time"),
+        for figure, title, note in (
+            ("fine_gain", "Gain in % against the fine reference", ""),
+            ("equal_time_gain", "Gain in % over the classical scheme at equal run time", engines),
+            ("equal_time_gain_best", "Gain in % over the best scheme with no network at equal run time", engines),
         ):
-            report.add_table(_by_case(comparison, figure, title), printed=False)
+            report.add_table(_by_case(comparison, figure, title, note), printed=False)
     report.add_table(_set_up(comparison), printed=False)
     for name, score in comparison.each_score():
         if score.run.breakdown:
-            log.warning("%s, %s: %s", score.problem.name, name, score.run.breakdown)
-    for name, caption, drawing in draw_all(comparison):
-        report.add_figure(name, caption, drawing)
+            log.warning("%s, %s: %s", printable(score.problem.name), printable(name), score.run.breakdown)
+    for name, caption, draw in draw_all(comparison):
+        report.add_figure(name, caption, draw)
     return report
 
 
@@ -93,7 +97,7 @@ def _beside_paper(comparison: Comparison) -> Table:
     return Table("Mean gain in % beside the paper's", ["row", "weights", "gradient", "here", "paper"], lines, note)
 
 
-def _summary(comparison: Comparison) -> Table:
+def _summary(comparison: Comparison, engines: str) -> Table:
     keys = ("mean_gain", "min_gain", "mean_fine_gain", "mean_equal_time_gain", "mean_equal_time_gain_best")
     lines = []
     for name, scores in comparison.scores.items():
@@ -104,7 +108,7 @@ def _summary(comparison: Comparison) -> Table:
     note = "Cost: CPU time over the classical scheme's."
     if fine := sum(score.fine_gain is not None for score in comparison.subject):
         note += f" {fine} of {len(comparison.problems)} cases have the fine reference. {EQUAL_TIME_NOTE}"
-    return Table("Means over the cases, gains in %", columns, lines, note)
+    return Table("Means over the cases, gains in %", columns, lines, f"{note} {engines}".strip())
 
 
 def _set_up(comparison: Comparison) -> Table:

@@ -3,6 +3,7 @@
 import logging
 from dataclasses import replace
 
+from mlgrad.output.names import printable
 from mlgrad.studies.core.measures import summed_error
 from mlgrad.studies.core.methods import classical
 from mlgrad.studies.core.problems import Problem, Setup
@@ -31,12 +32,12 @@ def at_co_limit(problem: Problem, gradient: str, runner: Runner) -> Problem:
             return False
         return bool(summed_error(run.frames[-1], reference) <= tolerated * first_error)
 
-    log.info("%s: raising Co until the classical scheme fails", problem.name)
+    log.info("%s: raising Co until the classical scheme fails", printable(problem.name))
     tried = [problem]
     while is_stable(Setup(bolder := _bolder(tried[-1]), classical(gradient)), TOLERATED_ERROR):
         tried.append(bolder)
     limit = next((each for each in reversed(tried) if is_stable(paper_reference(each, gradient), 1)), problem)
-    log.info("%s: the limit is Co = %g", problem.name, limit.case.time.co)
+    log.info("%s: the limit is Co = %g", printable(problem.name), limit.case.time.co)
     return limit
 
 

@@ -1,5 +1,6 @@
 """A suite's gains: against the paper's reference, against the fine one, and at equal run time."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,6 +15,8 @@ from mlgrad.studies.core.references import distance, fine_reference
 from mlgrad.studies.core.runner import Runner
 from mlgrad.studies.evaluation.step_limit import at_co_limit
 
+log = logging.getLogger(__name__)
+
 AVERAGED = ("gain", "fine_gain", "equal_time_gain", "equal_time_gain_best", "relative_cost")
 
 
@@ -23,6 +26,8 @@ def evaluate(problems: Sequence[Problem], tested: Sequence[Method], baselines: b
     problems = [at_co_limit(each, gradient, runner) if each.options.at_co_limit else each for each in problems]
     fine = [problem for problem in problems if baselines and problem.options.fine]
     comparison = compare(problems, tested, baselines, runner, also=[fine_reference(problem) for problem in fine])
+    if fine:
+        log.info("Measuring the errors against the fine reference")
     best = {problem: _best_baseline(problem, comparison, runner) for problem in fine}
     runner.run_all([replace(setup, splits=1) for setup in best.values()], "Refining the best scheme with no network")
     for mesh in dict.fromkeys(problem.case.mesh.fingerprint for problem in problems):  # in turn, to bound the memory
@@ -51,6 +56,7 @@ def _add_fine_figures(score: Score, best: Setup, costs: dict[Setup, float], runn
         return error_at_cost([costs[each] for each in pair], [distance(x, fine, runner) for x in pair], score.cost)
 
     score.distance, classical_error = distance(score.setup, fine, runner), refined_to_same_cost(score.classical)
+    score.refined_engines = tuple(runner.engine(replace(each, splits=1)) for each in (score.classical, best))
     score.equal_time_gain = float(gain(classical_error, score.distance))
     score.equal_time_gain_best = float(gain(np.fmin(classical_error, refined_to_same_cost(best)), score.distance))
 
@@ -81,6 +87,7 @@ def case_figures(score: Score) -> dict[str, Any]:
         **run.fields("steps", "seconds", "cached", "fallback_cells", "shortened_steps"),
         "reference_fallback_cells": score.reference.fallback_cells,
         "breakdown": run.breakdown or None,
+        "engine": score.engine,
     }
 
 
@@ -103,4 +110,5 @@ def summarize(comparison: Comparison) -> dict[str, Any]:
         "baselines": {name: method_figures(scores) for name, scores in comparison.baselines.items()},
         "compared": {name: method_figures(scores) for name, scores in further},
         "constant_alpha": comparison.alpha,
+        "engines": comparison.engines,
     }

@@ -1,15 +1,22 @@
 """The tables, figures, CSV file and report of `mlgrad converge suite=frontier`."""
 
+import logging
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mlgrad.output.figures import add_legend
+from mlgrad.output.names import shortened
 from mlgrad.output.report import Report, Table, cell
+from mlgrad.studies.core.engines import engine_note
 from mlgrad.studies.core.labels import TESTED_COLOURS, panels, plain_ticks, step_label
 from mlgrad.studies.core.measures import Array, geometric_mean
 from mlgrad.studies.work_precision.study import WorkPrecision
+
+log = logging.getLogger(__name__)
 
 RATIO = "{:.2f}"
 ZERO_NOTE = "A speed-up of 0 in a case, and so in the geometric mean: the error does not fall on finer meshes."
@@ -25,14 +32,18 @@ def write_work_precision(study: WorkPrecision, weights: str, folder: Path) -> Re
     )
     report = Report(folder, f"mlgrad converge: work against precision for weights={weights}", introduction)
     report.add_csv("runs", study.records)
-    report.add_table(_by_case(study))
-    report.add_table(_by_scheme(study))
-    report.add_figure("frontier", "Error against run time, and the speed-up by case", _overview(study))
-    report.add_figure("cases", "Error against run time, case by case", _each_case(study))
+    if engines := engine_note(study.engines):
+        log.warning(engines)
+    report.add_table(_by_case(study, engines))
+    report.add_table(_by_scheme(study, engines))
+    report.add_figure(
+        "frontier", "Error against run time, and the speed-up by case", partial(_overview, study), engines
+    )
+    report.add_figure("cases", "Error against run time, case by case", partial(_each_case, study), engines)
     return report
 
 
-def _by_case(study: WorkPrecision) -> Table:
+def _by_case(study: WorkPrecision, engines: str) -> Table:
     numbers = study.speedups(), study.speedups(key="rougher_error"), study.reference_fractions()
     lines = [
         [name, *(cell(column[index], RATIO) for column in numbers), baseline]
@@ -44,10 +55,10 @@ def _by_case(study: WorkPrecision) -> Table:
         "Richardson's estimate, as a fraction of the least error of any scheme. " + ZERO_NOTE
     )
     columns = ["case", "speed-up", "rougher reference", "reference's error", "best baseline"]
-    return Table("Speed-up of the learned scheme", columns, lines, note)
+    return Table("Speed-up of the learned scheme", columns, lines, f"{note} {engines}".strip())
 
 
-def _by_scheme(study: WorkPrecision) -> Table:
+def _by_scheme(study: WorkPrecision, engines: str) -> Table:
     lines = []
     for index, method in enumerate(study.methods):
         assert method.time is not None
@@ -56,7 +67,7 @@ def _by_scheme(study: WorkPrecision) -> Table:
         counts = (str(study.measured[key][:, index].sum()) for key in ("fallback_cells", "shortened_steps"))
         lines.append([method.name, f"{method.time.integrator}, {step_label(method.time)}", *ratios, *counts])
     columns = ["scheme", "step", "speed-up", "median", "worst case", "fallback cells", "shortened steps"]
-    return Table("Every scheme against the envelope", columns, lines, ZERO_NOTE)
+    return Table("Every scheme against the envelope", columns, lines, f"{ZERO_NOTE} {engines}".strip())
 
 
 def _draw_curves(axes: Axes, study: WorkPrecision, seconds: Array, errors: Array) -> None:
@@ -76,9 +87,10 @@ def _overview(study: WorkPrecision) -> Figure:
     means = (np.apply_along_axis(geometric_mean, 0, study.measured[key]) for key in ("seconds", "error"))
     _draw_curves(curves, study, *means)
     curves.set(xlabel="CPU seconds", ylabel="mean error", title=f"geometric means over {len(study.cases)} cases")
-    curves.legend(frameon=False, fontsize="small")
+    add_legend(curves, frameon=False, fontsize="small")
     speedups = study.speedups()
-    bars.barh(study.cases, np.nan_to_num(speedups, nan=1, posinf=1) - 1, left=1, color=TESTED_COLOURS[0])
+    bars.set_yticks(places := range(len(speedups)), [shortened(name, 24) for name in study.cases])
+    bars.barh(places, np.nan_to_num(speedups, nan=1, posinf=1) - 1, left=1, color=TESTED_COLOURS[0])
     bars.axvline(1, color="black", linewidth=0.9)
     bars.set(xlabel="speed-up over the envelope", title=f"geometric mean {cell(geometric_mean(speedups), RATIO)}")
     bars.invert_yaxis()
@@ -90,7 +102,7 @@ def _each_case(study: WorkPrecision) -> Figure:
     figure, grid = panels(len(study.cases), columns, 3.2 * columns, 2.6, margin=1)
     for axes, name, seconds, errors in zip(grid, study.cases, study.measured["seconds"], study.measured["error"]):
         _draw_curves(axes, study, seconds, errors)
-        axes.set(title=name, xlabel="CPU seconds")
+        axes.set(title=shortened(name, 24), xlabel="CPU seconds")
     figure.supylabel("mean error", fontsize="medium")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns, frameon=False)
+    add_legend(figure, axes, loc="outside lower center", ncols=columns, frameon=False)
     return figure

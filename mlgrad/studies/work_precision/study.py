@@ -1,5 +1,6 @@
 """The speed-up of a learned scheme, at equal error, over the best of the schemes with no network."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,11 +13,14 @@ import torch
 from mlgrad.data.progress import progress_bar
 from mlgrad.physics.gas import to_conserved, to_primitive
 from mlgrad.solver.settings import Scheme
+from mlgrad.studies.core.engines import Engines, by_scheme
 from mlgrad.studies.core.measures import TINY, Array, geometric_mean, mean_error, slope
 from mlgrad.studies.core.methods import HANCOCK, Method
 from mlgrad.studies.core.problems import MeshSequence, Problem, Setup
 from mlgrad.studies.core.references import FINE_SPLITS, cell_means, common_reference
 from mlgrad.studies.core.runner import Runner
+
+log = logging.getLogger(__name__)
 
 REFERENCE = Method("reference", Scheme("lsq", "mlp", "hllc"), time=HANCOCK)
 ERROR_LEVELS = 16
@@ -59,8 +63,10 @@ def with_references(sequence: MeshSequence, runner: Runner) -> list[list[tuple[P
         start = cell_means(finest.initial, finest.case.mesh, mesh, runner)
         return replace(problem.until(finest.end), start=start), to_primitive(torch.stack(ends), gamma).numpy()
 
+    log.info("Splitting the finest meshes for the references")
     by_case = [[common_reference(each, runner, REFERENCE, k) for k in range(FINE_SPLITS + 1)] for each in sequence[-1]]
-    runner.run_all([setup for references in by_case for setup in references], "References")
+    runner.run_all([setup for references in by_case for setup in references], "Running the references")
+    log.info("Averaging the references over the cells of each mesh")
     return [[pair(level[index], references) for level in sequence] for index, references in enumerate(by_case)]
 
 
@@ -78,7 +84,7 @@ def timing_runs(
     return [
         {"case": problem.name, "cells": mesh.cells, "scheme": method.name}
         | {key: mean_error(run.last, references[k], mesh.areas) for key, k in (("error", -1), ("rougher_error", -2))}
-        | run.fields("seconds", "steps", "fallback_cells", "shortened_steps")
+        | run.fields("seconds", "steps", "fallback_cells", "shortened_steps", "engine")
         for method, run in zip(methods, runs, strict=True)
     ]
 
@@ -96,6 +102,10 @@ class WorkPrecision:
     @property
     def cases(self) -> list[str]:
         return list(self.reference_errors)
+
+    @property
+    def engines(self) -> Engines:
+        return by_scheme((record["scheme"], record["engine"]) for record in self.records)
 
     @cached_property
     def measured(self) -> dict[str, Array]:
@@ -124,6 +134,7 @@ def work_precision(
     sequence: MeshSequence, tested: Sequence[Method], baselines: Sequence[Method], rounds: int, runner: Runner
 ) -> WorkPrecision:
     methods, cases = [*tested, *baselines], with_references(sequence, runner)
+    log.info("Timing whole runs of %d schemes on each case and mesh", len(methods))
     with progress_bar() as progress:
         pairs = progress.track([pair for case in cases for pair in case], description="Timing")
         records = [record for pair in pairs for record in timing_runs(*pair, methods, rounds, runner)]
@@ -145,4 +156,5 @@ def summarize(study: WorkPrecision) -> dict[str, Any]:
             method.name: float(np.mean([slope(study.sizes, case[index]) for case in study.measured["error"]]))
             for index, method in enumerate(study.methods)
         },
+        "engines": study.engines,
     }
