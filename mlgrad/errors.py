@@ -28,6 +28,8 @@ def require_number(key: str, value: object, *, above: float | None = None, least
         raise InputError(f"{key} must be at least {least:g}, not {value}")
 
 
-def require_count(key: str, value: object, *, least: int = 1) -> None:
+def require_count(key: str, value: object, *, least: int = 1, most: int | None = None) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{key} must be a whole number of at least {least}, not {value!r}")
+    if most is not None and int(value) > most:
+        raise InputError(f"{key} must be at most {most}, not {value}")

@@ -20,7 +20,7 @@ from mlgrad.solver.marching.loop import Progress
 from mlgrad.solver.pytorch.engine import TorchEngine
 from mlgrad.solver.pytorch.simulator import Simulator
 from mlgrad.solver.settings import Scheme, Time
-from mlgrad.threads import torch_threads
+from mlgrad.threads import MAX_THREADS, torch_threads
 
 DTYPES = {32: torch.float32, 64: torch.float64}
 WORTH_COMPILING = 1e8  # cell-steps: about as long in eager PyTorch as compiling takes
@@ -59,7 +59,7 @@ class Simulation:
     ) -> None:
         require_choice("precision", precision, DTYPES)
         if threads is not None:
-            require_count("threads", threads)
+            require_count("threads", threads, most=MAX_THREADS)
         if isinstance(scheme, Weights):
             if network is not None:
                 raise InputError("weights bring their own network; give the time as time=..., and no other network")
@@ -84,7 +84,8 @@ class Simulation:
         density, _, _, pressure = to_primitive(start, case.gamma).amin(1).tolist()
         progress = Progress(start, min_density=density, min_pressure=pressure)
         self._marcher = start_marcher(self._engine, self.settings, progress)
-        self._torch_threads = threads if self.engine == "torch" else None
+        self.uses_pytorch = self._engine.network_in_pytorch  # for its network, or for all of the step
+        self._torch_threads = threads if self.uses_pytorch else None
         with torch_threads(self._torch_threads):
             self._warm_up()
 

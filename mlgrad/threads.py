@@ -13,6 +13,7 @@ import torch
 
 Result = TypeVar("Result")
 
+MAX_THREADS = 1024
 _LOCK = threading.Lock()
 
 

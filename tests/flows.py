@@ -11,9 +11,37 @@ from mlgrad.models.deeponet import DeepONet
 from mlgrad.models.equivariant import Equivariant
 from mlgrad.models.tuner import Tuner
 from mlgrad.physics.gas import to_conserved
+from mlgrad.solver.correction import AlphaInFrames, Network
 from mlgrad.solver.settings import Boundary, Time
 
-NETWORKS = {"none": None, "constant": ConstantAlpha, "equivariant": Equivariant, "deeponet": DeepONet, "tuner": Tuner}
+PAPER = {"scale": "domain", "input_bound": 3.0, "alpha_bound": 0.5}
+
+
+class Graph(Network):
+    """A user's own network, with parameters of several shapes, that reads every field of its stencil."""
+
+    correction = AlphaInFrames()
+
+    def __init__(self):
+        super().__init__()
+        self.mix, self.factor = torch.nn.Linear(4, 4), torch.nn.Parameter(torch.zeros(()))
+        self.unused = torch.nn.Parameter(torch.zeros(2), requires_grad=False)
+
+    def forward(self, stencil):
+        own = self.mix((stencil.center + stencil.differences.sum(-2)).mT).mT.tanh()
+        step = stencil.step_ratio[..., None, None, :]
+        return own[..., stencil.neighbours] * (1 + step) + self.factor * stencil.differences * stencil.shape[1]
+
+
+NETWORKS = {
+    "none": None,
+    "constant": ConstantAlpha,
+    "equivariant": Equivariant,
+    "deeponet": DeepONet,
+    "paper": functools.partial(DeepONet, **PAPER, floor=0.05),
+    "tuner": Tuner,
+    "own": Graph,
+}
 
 
 @functools.cache
@@ -22,9 +50,11 @@ def square(cells=150, periodic=True, style="delaunay"):
 
 
 def random_network(name, spread=0.2, seed=0):
-    if NETWORKS[name] is None:
-        return None
-    network, generator = NETWORKS[name]().double(), torch.Generator().manual_seed(seed)
+    return NETWORKS[name] and randomised(NETWORKS[name](), spread, seed)
+
+
+def randomised(network, spread=0.2, seed=0):
+    network, generator = network.double(), torch.Generator().manual_seed(seed)
     for parameter in network.parameters():
         parameter.data = spread * torch.randn(parameter.shape, generator=generator, dtype=torch.float64)
     return network

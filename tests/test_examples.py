@@ -46,6 +46,16 @@ def test_own_parts_from_the_command_line(cli, monkeypatch):
     assert (result["engine"], result["time"]) == ("torch", 0.1)
 
 
+def test_the_graph_network_trains_and_runs_on_the_kernels_and_cannot_be_exported(example, cli, monkeypatch):
+    assert example("graph_network")["run"].engine == "numba"
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    own = "+model._target_=graph_network.GraphNetwork"
+    trained = cli("train", "experiment=smoke", "engine=numba", "optimizer.lr=0.02", "~model", own).result
+    assert trained["val_gain"] > 3
+    refused = cli("export", own, f"weights={trained['weights']}")
+    assert refused.code == 2 and "stencil.neighbours" in refused.output
+
+
 def test_fine_tuning_raises_the_validation_gain(example):
     trained = example("fine_tune")["trained"]
     assert trained.val_gain > trained.initial_gain + 1

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mlgrad.errors import InputError, require_choice
+from mlgrad.kernels.networks.forms import form_of
 from mlgrad.solver.engine import Engine
 from mlgrad.solver.marching.chunks import start_marcher
 from mlgrad.solver.marching.loop import Progress
@@ -27,7 +28,7 @@ _cuda_verdicts: dict[tuple[object, ...], bool] = {}  # for each set of kernels t
 
 class Request(NamedTuple):
     simulator_on: Callable[[str], Simulator]  # takes a device
-    fused: bool  # the kernels can run its flux and network
+    fused: bool  # the kernels have its flux and its network's correction
     settings: Time
     threads: int | None
     start: Tensor
@@ -37,7 +38,9 @@ def build_engine(name: str, request: Request) -> Engine:
     require_choice("engine", name, ENGINES)
     build, needs_kernels = ENGINES[name]
     if needs_kernels and not request.fused:
-        raise InputError(f"engine={name} runs only the built-in networks and fluxes; use engine=torch or engine=auto")
+        raise InputError(
+            f"engine={name} runs only the built-in fluxes and corrections; use engine=torch or engine=auto"
+        )
     return build(request)
 
 
@@ -90,7 +93,8 @@ ENGINES: dict[str, tuple[Callable[[Request], Engine], bool]] = {
 
 def _trusted_cuda_engine(request: Request) -> Engine | None:
     simulator, integrator = request.simulator_on("cpu"), request.settings.integrator
-    kernels = (simulator.limiter, simulator.flux, type(simulator.network), integrator, request.start.dtype)
+    network = form_of(simulator.network), type(simulator.correction)
+    kernels = (simulator.limiter, simulator.flux, *network, integrator, request.start.dtype)
     if _cuda_verdicts.get(kernels) is False:
         return None
     try:

@@ -3,35 +3,30 @@
 import torch
 from torch import Tensor, nn
 
+from mlgrad.errors import require_choice, require_number
 from mlgrad.physics.gas import Primitive, Sides
-from mlgrad.physics.pointwise import Triple, Value, formula, like, sqrt
+from mlgrad.physics.pointwise import Value, formula, like
 from mlgrad.solver.correction import Network
 from mlgrad.solver.stencil import Stencil
 
 WIDTH = 12
-NOISE_FLOOR = 1e-4  # relative differences well below this are not blown up into inputs of order one
 
 
 @formula
-def _normalised(differences: Triple, squared_size: Value) -> Triple:
-    first, second, third = differences
-    floor = like(first, NOISE_FLOOR * NOISE_FLOOR) * squared_size
-    scale = like(first, 1.0) / sqrt(first * first + second * second + third * third + floor)
-    return first * scale, second * scale, third * scale
+def _square(a: Value, b: Value, c: Value, floor: Value) -> Value:
+    return a * a + b * b + c * c + floor
 
 
 @formula
-def branch_inputs(center: Primitive, true: Sides) -> tuple[Value, ...]:
-    """The differences to the neighbours, each variable divided by its own 2-norm.
-
-    Alpha multiplies the differences, which puts the scale back.
-    """
-    (a, b, c), squared_speed = true, center.pressure / center.density
-    return (
-        _normalised((a.density, b.density, c.density), center.density * center.density)
-        + _normalised((a.u, b.u, c.u), squared_speed)
-        + _normalised((a.v, b.v, c.v), squared_speed)
-        + _normalised((a.pressure, b.pressure, c.pressure), center.pressure * center.pressure)
+def squared_differences(center: Primitive, true: Sides, floor: Value) -> Primitive:
+    """Each variable's squared differences, summed over the neighbours, plus `floor` times the square of its size."""
+    (a, b, c), floor = true, like(center.density, floor)
+    squared_speed = center.pressure / center.density
+    return Primitive(
+        _square(a.density, b.density, c.density, floor * (center.density * center.density)),
+        _square(a.u, b.u, c.u, floor * squared_speed),
+        _square(a.v, b.v, c.v, floor * squared_speed),
+        _square(a.pressure, b.pressure, c.pressure, floor * (center.pressure * center.pressure)),
     )
 
 
@@ -48,28 +43,57 @@ class CellLinear(nn.Linear):
 
 
 class ResidualBlock(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, activation: str) -> None:
         super().__init__()
         self.inner, self.outer = CellLinear(WIDTH, WIDTH), CellLinear(WIDTH, WIDTH)
-        self.slope = nn.Parameter(torch.full((WIDTH,), 0.25))
+        self.slope = nn.Parameter(torch.full((WIDTH,), 0.25)) if activation == "prelu" else None
+        self._fixed = torch.tanh if activation == "tanh" else torch.relu
 
     def forward(self, features: Tensor) -> Tensor:
         hidden = self.inner(features)
-        return features + self.outer(torch.where(hidden > 0, hidden, self.slope[:, None] * hidden))
+        if self.slope is None:
+            return features + self.outer(self._fixed(hidden))
+        return features + self.outer(nn.functional.prelu(hidden.transpose(1, -2), self.slope).transpose(1, -2))
 
 
 class DeepONet(Network):
     """From a `Stencil` to alpha [..., 4, 3, N]: a branch on the differences times a trunk on the three angles.
 
-    The paper gives its size, 1332 parameters, and not its layers. Width 12 with PReLU blocks has exactly that many.
+    Each variable's differences are divided by a `scale`: their root mean square over the `domain`, or their norm in
+    the `cell`. `floor`, relative to the variable's size, keeps round-off in a uniform flow from becoming an input.
+    The inputs and alpha are squashed to b tanh(x / b) and b tanh(x), where `input_bound` and `alpha_bound` give a b.
+    With `activation` prelu it has the paper's 1332 parameters, and with relu or tanh 1296.
     """
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.branch = nn.Sequential(CellLinear(12, WIDTH), ResidualBlock(), ResidualBlock())
-        self.trunk = nn.Sequential(CellLinear(3, WIDTH), ResidualBlock())
+    def __init__(
+        self,
+        scale: str = "cell",
+        input_bound: float | None = None,
+        alpha_bound: float | None = None,
+        floor: float = 1e-4,
+        activation: str = "prelu",
+    ) -> None:
+        bounds = {"input_bound": input_bound, "alpha_bound": alpha_bound}
+        super().__init__(scale=scale, **bounds, floor=floor, activation=activation)
+        require_choice("model.scale", scale, ("domain", "cell"))
+        require_choice("model.activation", activation, ("prelu", "relu", "tanh"))
+        require_number("model.floor", floor, least=1e-7)
+        for name, bound in bounds.items():
+            if bound is not None:
+                require_number(f"model.{name}", bound, above=0)
+        self.sees_domain, self.input_bound, self.alpha_bound = scale == "domain", input_bound, alpha_bound
+        # The norm of three differences is sqrt(3) times their root mean square.
+        self.squared_floor, self.input_factor = (3 * floor**2, 3**0.5) if self.sees_domain else (floor**2, 1.0)
+        self.branch = nn.Sequential(CellLinear(12, WIDTH), ResidualBlock(activation), ResidualBlock(activation))
+        self.trunk = nn.Sequential(CellLinear(3, WIDTH), ResidualBlock(activation))
         self.head = CellLinear(WIDTH, 12).zeroed()
 
     def forward(self, stencil: Stencil) -> Tensor:
-        inputs = torch.stack(branch_inputs(*stencil.states()), -2)
-        return self.head(self.branch(inputs) * self.trunk(stencil.shape[0])).unflatten(-2, (4, 3))
+        squares = torch.stack(squared_differences(*stencil.states(), self.squared_floor), -2)
+        if self.sees_domain:
+            squares = squares.mean(-1, keepdim=True)
+        inputs = (stencil.differences * (self.input_factor / squares.sqrt()).unsqueeze(-2)).flatten(-3, -2)
+        if self.input_bound:
+            inputs = self.input_bound * (inputs / self.input_bound).tanh()
+        alpha = self.head(self.branch(inputs) * self.trunk(stencil.shape[0])).unflatten(-2, (4, 3))
+        return self.alpha_bound * alpha.tanh() if self.alpha_bound else alpha

@@ -14,6 +14,7 @@ from mlgrad.solver.correction import AlphaInFrames, Network
 from mlgrad.solver.stencil import Stencil, directions
 
 FLOW_INPUTS, CELL_INPUTS, SHAPE_INPUTS = 14, 3, 6
+MAX_WIDTH = 1024
 NOISE_FLOOR = 1e-4  # relative differences well below this are not blown up into inputs of order one
 
 Features = tuple[Primitive, Primitive, Primitive, Vector, tuple[Value, ...]]
@@ -92,7 +93,7 @@ class Equivariant(Network):
 
     def __init__(self, width: int = 8) -> None:
         super().__init__(width=width)
-        require_count("model.width", width)
+        require_count("model.width", width, most=MAX_WIDTH)
         self.width = width
         self.hidden = CellLinear(FLOW_INPUTS + CELL_INPUTS + SHAPE_INPUTS, width)
         self.head = CellLinear(width, 4).zeroed()

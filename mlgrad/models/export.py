@@ -15,7 +15,7 @@ from mlgrad.errors import BreakdownError, InputError
 from mlgrad.files import atomic_path
 from mlgrad.logs import log_level
 from mlgrad.models.weights import stored_scheme
-from mlgrad.solver.correction import AlphaInFrames, correction_of
+from mlgrad.solver.correction import AlphaInFrames, Network, correction_of
 from mlgrad.solver.settings import ALPHA_STRENGTH, Scheme
 from mlgrad.solver.stencil import Stencil, directions, stencil_shape
 
@@ -79,6 +79,7 @@ def export_onnx(path: str | Path, network: nn.Module, scheme: Scheme, config: di
         node.metadata_props.clear()  # these quote source lines, with the paths of the exporting machine
     header = {"format_version": FORMAT_VERSION, "scheme": stored_scheme(scheme), "config": config or {}}
     header["neighbour_frame"] = isinstance(model.correction, AlphaInFrames)
+    header["whole_domain"] = isinstance(network, Network) and network.sees_domain
     program.model.metadata_props["mlgrad"] = json.dumps(header, default=str)
 
     serialised = program.model_proto.SerializeToString()

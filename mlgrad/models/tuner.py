@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from mlgrad.errors import require_count
 from mlgrad.mesh.geometry import Geometry, gradient_weights
 from mlgrad.models.deeponet import CellLinear
-from mlgrad.models.equivariant import FLOW_INPUTS, Features, cell_features, hidden_units, shape_inputs
+from mlgrad.models.equivariant import FLOW_INPUTS, MAX_WIDTH, Features, cell_features, hidden_units, shape_inputs
 from mlgrad.physics.gas import Primitive, Sides, sound_speed
 from mlgrad.physics.pointwise import Triple, Value, formula, like, sqrt, where
 from mlgrad.physics.reconstruction import dot, plus_scaled
@@ -135,7 +135,7 @@ class Tuner(Network):
 
     def __init__(self, width: int = 8) -> None:
         super().__init__(width=width)
-        require_count("model.width", width)
+        require_count("model.width", width, most=MAX_WIDTH)
         self.width = width
         self.hidden = CellLinear(FLOW_INPUTS + CELL_INPUTS + SHAPE_INPUTS, width)
         self.head = CellLinear(width, FACE_ROWS + 3 * CELL_ROWS).zeroed()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from mlgrad.physics.fluxes import normal_velocity
 from mlgrad.physics.gas import Primitive, admissible, choose, sound_speed
-from mlgrad.physics.pointwise import Formula, Value, Vector, formula, like
+from mlgrad.physics.pointwise import Formula, Value, Vector, formula, formula_for, like
 
 Ghost = Callable[[Primitive, Primitive, Vector, Value], Primitive]
 
@@ -50,17 +50,17 @@ def ghost_subsonic_inflow(interior: Primitive, prescribed: Primitive, normal: Ve
 
 @formula
 def ghost_subsonic_outflow(interior: Primitive, prescribed: Primitive, normal: Vector, gamma: Value) -> Primitive:
-    sound = sound_speed(interior, gamma)
-    ghost = _behind_sound_wave(interior, prescribed.pressure, normal, sound, -(interior.density * sound))
-    return choose(admissible(ghost), ghost, interior)
+    """A pressure is too little where gas flows back in: a jet would feed on itself. There it is an inflow."""
+    sound, velocity = sound_speed(interior, gamma), normal_velocity(interior, normal)
+    outflow = _behind_sound_wave(interior, prescribed.pressure, normal, sound, -(interior.density * sound))
+    inflow = choose(velocity <= -sound, prescribed, ghost_subsonic_inflow(interior, prescribed, normal, gamma))
+    return choose(velocity < like(gamma, 0.0), inflow, choose(admissible(outflow), outflow, interior))
 
 
 @formula
 def ghost_farfield(interior: Primitive, prescribed: Primitive, normal: Vector, gamma: Value) -> Primitive:
-    sound, velocity = sound_speed(interior, gamma), normal_velocity(interior, normal)
-    inflow = choose(velocity <= -sound, prescribed, ghost_subsonic_inflow(interior, prescribed, normal, gamma))
-    outflow = choose(velocity >= sound, interior, ghost_subsonic_outflow(interior, prescribed, normal, gamma))
-    return choose(velocity < like(gamma, 0.0), inflow, outflow)
+    supersonic = normal_velocity(interior, normal) >= sound_speed(interior, gamma)
+    return choose(supersonic, interior, ghost_subsonic_outflow(interior, prescribed, normal, gamma))
 
 
 @formula
@@ -96,8 +96,4 @@ def _selection(last: tuple[int, Ghost], *others: tuple[int, Ghost]) -> Formula:
     def either(kind: Value, *arguments: Value) -> Primitive:
         return choose(kind == like(kind, code), ghost(*arguments), rest(kind, *arguments))  # type: ignore[misc]
 
-    chosen = either if rest else only
-    # Numba's cache knows a function by the name under which it can be imported.
-    chosen.__name__ = chosen.__qualname__ = f"{ghost.__name__}_{code}_{rest and rest.__name__}"
-    globals()[chosen.__name__] = chosen
-    return formula(chosen)
+    return formula_for(either if rest else only, code, ghost, rest)

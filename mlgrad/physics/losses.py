@@ -50,6 +50,11 @@ def _squares(error: Primitive, target: Primitive) -> tuple[Value, Value]:
 
 
 @formula
+def _relative_size(error: Primitive, target: Primitive) -> tuple[Value, Value]:
+    return sqrt(squared_norm(error) / squared_norm(target) + GUARD), target[0]
+
+
+@formula
 def _mean_size(error: Primitive, target: Primitive) -> tuple[Value, Value]:
     return 0.25 * (abs(error[0]) + abs(error[1]) + abs(error[2]) + abs(error[3])), target[0]
 
@@ -90,6 +95,7 @@ def _squared_entropy_made(before: Sample, after: Sample, area: Value, dt: Value)
 
 
 DATA_TERMS = {
+    "pointwise": DataTerm(_relative_size, lambda error, size: 100 * error),
     "l2": DataTerm(_squares, lambda error, size: 100 * sqrt(error / size + GUARD)),
     # Weak and strong flows count alike under the logarithm.
     "log_l1": DataTerm(_mean_size, lambda error, size: log(error + 1e-20), is_logarithm=True),

@@ -34,6 +34,14 @@ def formula(function: Function) -> Function:
     return function
 
 
+def formula_for(function: Function, *choices: Any) -> Function:
+    """The same for a closure over `choices`. Numba's cache knows a function by the name under which it is imported."""
+    name = "_".join([function.__name__, *(getattr(choice, "__name__", str(choice)) for choice in choices)])
+    function.__name__ = function.__qualname__ = name
+    function.__globals__[name] = function
+    return formula(function)
+
+
 def like(example: Value, number: float) -> Value:
     """`number` in the precision of `example`: in compiled scalar code a bare literal widens float32 to float64."""
     return number
@@ -41,6 +49,10 @@ def like(example: Value, number: float) -> Value:
 
 def sqrt(value: Value) -> Value:
     return np.sqrt(value) if isinstance(value, _SCALARS) else torch.sqrt(value)
+
+
+def tanh(value: Value) -> Value:
+    return np.tanh(value) if isinstance(value, _SCALARS) else torch.tanh(value)
 
 
 def log(value: Value) -> Value:

@@ -98,6 +98,7 @@ class Network(nn.Module):
     """
 
     correction: Correction = AlphaInXY()
+    sees_domain = False  # a cell's outputs depend on more than its own stencil
     neighbour_frame = False  # a plain module's way to choose AlphaInFrames
 
     def __init__(self, **arguments: Any) -> None:

@@ -16,7 +16,9 @@ from mlgrad.physics.limiters import LIMITERS
 from mlgrad.solver.boundaries import BoundaryConditions
 from mlgrad.solver.correction import correction_of
 from mlgrad.solver.settings import ALPHA_STRENGTH, Boundary, Scheme
-from mlgrad.solver.stencil import stencil_shape
+from mlgrad.solver.stencil import Stencil, stencil_shape
+
+Step = float | Tensor  # a tensor broadcasts to [..., 1, N]
 
 
 class Coefficients(NamedTuple):
@@ -63,7 +65,7 @@ class Discretization:
         self.mesh, self.network, self.gamma, self.compiled = mesh, network, float(gamma), compiled
         exact = stencil_geometry(mesh, points)
         self.geometry, self.correction = exact.to(dtype, device), correction_of(network)
-        self.mesh_values = self.correction.mesh_values(self.geometry)
+        self.mesh_values, self._per_size = self.correction.mesh_values(self.geometry), self.geometry.area.rsqrt()
         self.conditions = BoundaryConditions(mesh, boundaries or {}, exact, points, dtype, device)
         self.coefficients = _coefficients(exact, scheme, self.correction.is_alpha, self.geometry.area)
         self.flux = scheme.flux if callable(scheme.flux) else FLUXES[scheme.flux]
@@ -78,6 +80,26 @@ class Discretization:
     def constant_step(self, co: float) -> float:
         """The paper's time step, `co` * min(sqrt(area))."""
         return co * self._smallest_size
+
+    def stencil(self, center: Tensor, differences: Tensor, seen: Step) -> Stencil:
+        """`seen` is the step that the network is told of."""
+        geometry, step_ratio = self.geometry, self._per_cell(seen) * self._per_size
+        return Stencil(center, differences, geometry.to_neighbour, self.shape, self.gamma, step_ratio, geometry)
+
+    def checked_outputs(self, stencil: Stencil) -> Tensor:
+        assert self.network is not None
+        outputs, shape = self.network(stencil), [*stencil.center.shape[:-2], self.correction.rows, 3, self.mesh.cells]
+        if (found := list(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__) != shape:
+            raise InputError(
+                f"{type(self.network).__name__} must return the shape {shape}, which for alpha is that of "
+                f"stencil.differences, not {found}"
+            )
+        return outputs
+
+    def _per_cell(self, dt: Step) -> Tensor:
+        """[..., 1 or N]. A tensor, or each new value would be compiled in as a constant."""
+        area = self.geometry.area
+        return torch.atleast_2d(dt.to(area)).squeeze(-2) if isinstance(dt, Tensor) else area.new_full((1,), dt)
 
     @cached_property
     def shape(self) -> Tensor:

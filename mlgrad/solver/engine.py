@@ -58,6 +58,7 @@ def mean_square_change(new: Tensor, old: Tensor, rates: Tensor) -> Tensor:
 class Engine(ABC):
     name: str
     longest_chunk = 0  # above 1 where a look at a step costs much beside the step, or has to wait for a device
+    network_in_pytorch = True  # only `refresh` can evaluate it then, and a chunk cannot
 
     def __init__(self, discretization: Discretization, settings: Time) -> None:
         self.discretization, self.integrator = discretization, INTEGRATORS[settings.integrator]

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mlgrad.errors import InputError
 from mlgrad.mesh.geometry import Geometry
 from mlgrad.physics.gas import Primitive, Sides
 
@@ -21,6 +22,13 @@ class Stencil:
     gamma: float
     step_ratio: Tensor | float = 0.0  # [..., N], dt / sqrt(area) under the correction's integrator, and otherwise 0
     geometry: Geometry | None = None  # of the whole mesh; an exported network has none
+
+    @property
+    def neighbours(self) -> Tensor:
+        """[3, N], the cell beyond each face; the cell itself at a boundary."""
+        if self.geometry is None:
+            raise InputError("stencil.neighbours needs a whole mesh, so a network that reads it cannot be exported")
+        return self.geometry.neighbour
 
     def states(self) -> tuple[Primitive, Sides]:
         """`center` and `differences`, as the formulas take them."""

@@ -45,7 +45,7 @@ class Objective:
         fusable = can_fuse(self.simulator) and not recipe.trainer.recompute
         if recipe.engine == "numba" and not fusable:
             raise InputError(
-                f"engine=numba cannot train on data.parts.{part.name}: it needs a built-in network and flux, a CPU, a "
+                f"engine=numba cannot train on data.parts.{part.name}: it needs a built-in flux, a CPU, a "
                 "limiter other than mlp, boundary states that are constant in time and trainer.recompute=false. "
                 "Use engine=auto"
             )

@@ -6,14 +6,17 @@ import sys
 
 import pytest
 import torch
-from flows import NETWORKS, random_network, rough_case, rough_primitives, square, walls
+from flows import NETWORKS, PAPER, Graph, random_network, randomised, rough_case, rough_primitives, square, walls
 
+from mlgrad.errors import InputError
 from mlgrad.kernels.cpu import engine as cpu
 from mlgrad.kernels.cpu import schedule
 from mlgrad.kernels.cpu.loops import CACHED_CELLS
 from mlgrad.kernels.layout.tables import Tables, build_tables
 from mlgrad.mesh.build import build_mesh
 from mlgrad.mesh.refine import split
+from mlgrad.models.deeponet import DeepONet
+from mlgrad.models.tuner import Tuner
 from mlgrad.physics.fluxes import FLUXES
 from mlgrad.physics.ghosts import BOUNDARY_KINDS
 from mlgrad.physics.limiters import LIMITERS
@@ -60,7 +63,7 @@ def test_skipping_the_tuner_in_quiet_cells_equals_pytorch():
     assert_engines_agree(case, Scheme(limiter="barth_jespersen"), network)
 
 
-@pytest.mark.parametrize("name", ["none", "equivariant"])
+@pytest.mark.parametrize("name", ["none", "equivariant", "paper"])
 def test_float32_equals_pytorch(name):
     assert_engines_agree(rough_case(square()), Scheme(), random_network(name), 32, 2e-5)
 
@@ -76,6 +79,42 @@ def test_every_boundary_equals_pytorch(kind, time):
     assert_engines_agree(case, Scheme(flux="hllc"), random_network("equivariant"))
 
 
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: DeepONet("cell", 2.0, 0.3, activation="tanh"),
+        lambda: DeepONet(**PAPER, activation="relu"),
+        lambda: Tuner(48),  # PyTorch evaluates one so wide
+    ],
+)
+def test_the_options_of_the_networks_equal_pytorch(build):
+    mesh = square(periodic=False)
+    case = rough_case(mesh, walls(mesh), time=Time("hancock", cfl=1.0, steps=7))
+    assert_engines_agree(case, Scheme(limiter="barth_jespersen", refresh=3), randomised(build(), 0.1))
+
+
+@pytest.mark.parametrize("time", [Time(cfl=0.4, steps=21), Time("ssprk2", cfl=0.7, steps=21, steady=True)])
+def test_a_users_network_is_called_once_in_refresh_steps_and_chunks_change_no_bit(monkeypatch, time):
+    case, calls, forward = rough_case(square(), time=time), [], Graph.forward
+    method = Scheme(limiter="barth_jespersen", refresh=4), random_network("own")
+    careful, run = (Simulation(case, *method, precision=64) for _ in range(2))
+    while not careful.done:
+        careful.advance(1)
+    monkeypatch.setattr(Graph, "forward", lambda *arguments: calls.append(1) or forward(*arguments))
+    run.advance()
+    assert (run.engine, len(calls)) == ("numba", 6)
+    assert_identical(run, careful)
+
+
+def test_a_users_network_of_the_wrong_shape_is_named():
+    class Wrong(torch.nn.Module):
+        def forward(self, stencil):
+            return stencil.center
+
+    with pytest.raises(InputError, match=r"Wrong must return the shape \[4, 3, \d+\]"):
+        Simulation(rough_case(square()), network=Wrong(), engine="numba")
+
+
 FIGURES = ("time", "step", "min_density", "min_pressure", "fallback_cells", "shortened_steps", "residuals")
 
 
@@ -84,11 +123,13 @@ def assert_identical(first, second):
     assert [getattr(first, name) for name in FIGURES] == [getattr(second, name) for name in FIGURES]
 
 
-@pytest.mark.parametrize(("limiter", "periodic"), [("venkatakrishnan", True), ("mlp", False)])
-def test_threads_and_tiles_change_no_bit(monkeypatch, limiter, periodic):
+@pytest.mark.parametrize(
+    ("limiter", "periodic", "name"), [("venkatakrishnan", True, "paper"), ("mlp", False, "equivariant")]
+)
+def test_threads_and_tiles_change_no_bit(monkeypatch, limiter, periodic, name):
     mesh = square(2500, periodic=periodic)
     case = rough_case(mesh, {} if periodic else walls(mesh), spread=0.6, time=Time("ssprk2", cfl=0.8, steps=5))
-    method = Scheme(limiter=limiter, refresh=2), random_network("equivariant")
+    method = Scheme(limiter=limiter, refresh=2), random_network(name)
     monkeypatch.setattr(cpu, "TILE_CELLS", 10**6)
     plain = simulate(case, *method, engine="numba", threads=1)
     monkeypatch.setattr(schedule, "FEW_BLOCKS", 0)

@@ -73,6 +73,8 @@ def chunks(monkeypatch):
     [
         (Scheme("gg", "venkatakrishnan", "hllc", 0.5), "equivariant", Time(cfl=0.4, steps=3)),
         (Scheme(limiter="barth_jespersen"), "deeponet", Time("ssprk2", co=0.03, steps=3)),
+        (Scheme(refresh=2), "paper", Time(co=0.03, steps=3)),
+        (Scheme(refresh=3), "own", Time(cfl=0.4, steps=6)),
         (Scheme(limiter="none"), "constant", Time("ssprk3", cfl=0.5, steps=3, steady=True)),
         (Scheme(limiter="mlp", steepening=1.1, room=1.5), "none", Time("hancock", cfl=1.0, steps=3)),
         (Scheme(limiter="barth_jespersen", flux="hllc", refresh=2), "tuner", Time("hancock", cfl=1.0, steps=4)),

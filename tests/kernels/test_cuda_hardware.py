@@ -27,7 +27,7 @@ def test_the_simulators_gradients_equal_those_on_the_cpu(name):
 
     def gradients(device):
         network = random_network(name)
-        parameters = [] if network is None else list(network.to(device).parameters())
+        parameters = [] if network is None else [each for each in network.to(device).parameters() if each.requires_grad]
         simulator = Simulator(mesh, Scheme(k=0.5), network, walls(mesh), dtype=torch.float64, device=device)
         state = start = rough_state(mesh).to(device).requires_grad_()
         for _ in range(3):

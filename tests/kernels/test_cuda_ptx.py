@@ -19,6 +19,8 @@ CAPABILITY = (7, 5)
 SCHEMES = [
     (torch.float32, "venkatakrishnan", "rusanov", "equivariant"),
     (torch.float32, "barth_jespersen", "hllc", "deeponet"),
+    (torch.float32, "barth_jespersen", "hllc", "paper"),
+    (torch.float32, "venkatakrishnan", "rusanov", "own"),
     (torch.float32, "none", "rusanov", "constant"),
     (torch.float32, "barth_jespersen", "hllc", "tuner"),
     (torch.float32, "mlp", "hllc", "none"),
@@ -51,7 +53,9 @@ def test_kernels_compile_in_their_own_precision(monkeypatch, dtype, limiter, flu
     engine.refresh(state, 0.0, 0.0)
     engine.stage(Stage(state, state))
 
-    assert len({kernel for kernel, _ in launches}) == 6 + (model is not None) + (limiter == "mlp")
+    assert len({kernel for kernel, _ in launches}) == 6 + {"none": 0, "own": 0, "paper": 2}.get(network, 1) + (
+        limiter == "mlp"
+    )
     for kernel, arguments in launches:
         types = tuple(map(kernel.typeof_pyval, for_kernel(arguments)))
         if (kernel, types) not in COMPILED:

@@ -4,9 +4,9 @@ import pytest
 import torch
 from flows import random_network, rough_state, square, walls
 
+from mlgrad.kernels.adjoint.evaluation import evaluator_for
 from mlgrad.kernels.adjoint.rollout import FusedRollout, Plan, can_fuse
 from mlgrad.kernels.layout.tables import pack_state
-from mlgrad.kernels.networks.forms import pack_network
 from mlgrad.physics.gas import Primitive, admissible, to_primitive
 from mlgrad.physics.ghosts import BOUNDARY_KINDS
 from mlgrad.solver.integrators import INTEGRATORS
@@ -14,18 +14,22 @@ from mlgrad.solver.pytorch.simulator import Simulator
 from mlgrad.solver.settings import Boundary, Scheme
 
 
+def trained(network):
+    return [each for each in network.parameters() if each.requires_grad]
+
+
 def through_kernels(simulator, start, dt, integrator, probe):
     """The state after each step, and the gradients of their product with `probe` [steps, 4, N]."""
-    rollout, packed, history = FusedRollout(simulator), pack_network(simulator), []
-    network, plan = tuple(each.detach().numpy() for each in packed), Plan(INTEGRATORS[integrator], len(probe), 1)
+    rollout, network, history = FusedRollout(simulator), evaluator_for(simulator), []
+    plan = Plan(INTEGRATORS[integrator], len(probe), 1)
     states = rollout.forward(pack_state(start.detach()).numpy(), network, dt, plan, history)
     cotangents = torch.nn.functional.pad(probe, (0, -probe.shape[-1] % 8)).unflatten(-1, (-1, 8)).numpy()
-    grad_state, *grad_packed = map(torch.from_numpy, rollout.backward(cotangents, network, dt, plan, history))
-    total = sum((each * grad).sum() for each, grad in zip(packed, grad_packed, strict=True))
+    grad_state, found = rollout.backward(cotangents, network, dt, plan, history, to_start=True)
+    total = sum((each * torch.as_tensor(grad)).sum() for each, grad in zip(network.tensors, found, strict=True))
     ends, cells = torch.stack([torch.from_numpy(state).flatten(1) for state in states]), probe.shape[-1]
     assert torch.equal(rollout.advanced(start.detach(), dt, plan.integrator, plan.steps), ends[-1, :, :cells])
-    gradients = torch.autograd.grad(total, list(simulator.network.parameters()))
-    return ends[..., :cells], (grad_state.flatten(1)[:, :cells], *gradients)
+    gradients = torch.autograd.grad(total, trained(simulator.network))
+    return ends[..., :cells], (torch.from_numpy(grad_state).flatten(1)[:, :cells], *gradients)
 
 
 @pytest.mark.parametrize(
@@ -39,7 +43,8 @@ def through_kernels(simulator, start, dt, integrator, probe):
             0.3,
             [*BOUNDARY_KINDS][:4],
         ),
-        ("deeponet", Scheme("gg", "venkatakrishnan", "rusanov", 0.5), "euler", 0.3, ()),
+        ("paper", Scheme("gg", "venkatakrishnan", "rusanov", 0.5), "euler", 0.3, [*BOUNDARY_KINDS][2:]),
+        ("own", Scheme("gg", "barth_jespersen", "hllc", refresh=2), "euler", 0.3, [*BOUNDARY_KINDS][2:]),
         ("constant", Scheme(limiter="none"), "ssprk2", 0.8, ()),
     ],
 )
@@ -56,7 +61,7 @@ def test_values_and_gradients_equal_pytorch(name, scheme, integrator, spread, ki
     probe = torch.randn(expected.shape, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
     found, gradients = through_kernels(simulator, start, 4e-4, integrator, probe)
     torch.testing.assert_close(found, expected, atol=1e-11, rtol=0)
-    wanted = torch.autograd.grad(expected, [start, *network.parameters()], probe)
+    wanted = torch.autograd.grad(expected, [start, *trained(network)], probe)
     torch.testing.assert_close(gradients, wanted, atol=1e-9, rtol=1e-8)
 
 
@@ -80,5 +85,5 @@ def test_what_the_kernels_cannot_differentiate_is_declined():
     for state in (lambda x, y, t: (1, t, 0, 1), torch.ones(4, requires_grad=True)):
         assert not can_fuse(Simulator(closed, boundaries=walls(closed) | {"left": Boundary("farfield", state)}))
     assert not can_fuse(Simulator(square(), Scheme(limiter="mlp")))
-    assert not can_fuse(Simulator(square(), network=torch.nn.Identity()))
+    assert not can_fuse(Simulator(square(), Scheme(flux=lambda *arguments: None)))
     assert not can_fuse(Simulator(square(), points=torch.tensor(square().points, requires_grad=True)))

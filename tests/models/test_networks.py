@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from flows import NETWORKS, random_network, rough_primitives, square
+from flows import NETWORKS, PAPER, random_network, rough_primitives, square
 from safetensors.torch import save_file
 
 from mlgrad.errors import InputError
+from mlgrad.models.deeponet import DeepONet
 from mlgrad.models.equivariant import Equivariant
 from mlgrad.models.weights import load_weights, save_weights
 from mlgrad.physics.gas import to_conserved
@@ -36,9 +37,43 @@ def turned_state(state, angle):
     return torch.stack([state[0], *turned(state[1], state[2], angle), state[3]])
 
 
-@pytest.mark.parametrize(("name", "count"), [("deeponet", 1332), ("equivariant", 228), ("tuner", 423)])
+@pytest.mark.parametrize(("name", "count"), [("deeponet", 1332), ("paper", 1332), ("equivariant", 228), ("tuner", 423)])
 def test_parameter_counts(name, count):
     assert sum(parameter.numel() for parameter in NETWORKS[name]().parameters()) == count
+
+
+def test_the_papers_network_by_hand():
+    """With layers that pass their inputs on, alpha is 1/2 tanh(3 tanh(x / 3)) of the scaled differences x."""
+    network, stencil = DeepONet(**PAPER, floor=1e-7).double(), random_stencil(0)
+    for parameter in network.parameters():
+        parameter.data.zero_()
+    network.branch[0].weight.data, network.head.weight.data = torch.eye(12).double(), torch.eye(12).double()
+    network.trunk[0].bias.data.fill_(1)
+    differences = stencil.differences.numpy()
+    x = differences / np.sqrt((differences**2).mean(axis=(1, 2), keepdims=True))
+    np.testing.assert_allclose(network(stencil).detach(), 0.5 * np.tanh(3 * np.tanh(x / 3)), atol=1e-10)
+
+
+def test_the_papers_network_ignores_units_and_round_off_and_the_rest_of_its_batch():
+    network, stencil, other = random_network("paper"), random_stencil(0), random_stencil(1)
+    units = torch.tensor([1.2, 300.0, 300.0, 1.2 * 300**2], dtype=torch.float64)[:, None]
+    in_air = stencil._replace(center=stencil.center * units, differences=stencil.differences * units[..., None])
+    torch.testing.assert_close(network(in_air), network(stencil))
+    uniform, noisy = (network(stencil._replace(differences=size * stencil.differences)) for size in (0, 1e-9))
+    torch.testing.assert_close(noisy, uniform, atol=1e-6, rtol=0)
+    both = {key: torch.stack([getattr(stencil, key), 5 * getattr(other, key)]) for key in ("center", "differences")}
+    torch.testing.assert_close(network(stencil._replace(**both))[0], network(stencil))
+
+
+@pytest.mark.parametrize("override", ["model.scale=mesh", "model.alpha_bound=0", "model.floor=0", "threads=100000"])
+def test_bad_options_are_named(cli, override):
+    run = cli("train", "experiment=smoke", "model=deeponet", override)
+    assert run.code == 2 and override.partition("=")[0] in run.output
+
+
+def test_an_absurd_width_is_refused_against_its_limit():
+    with pytest.raises(InputError, match="at most 1024"):
+        Equivariant(1_000_000)
 
 
 def test_the_angles_of_a_stencil_make_a_full_turn():
@@ -92,7 +127,7 @@ def test_the_tuners_step_ignores_which_corner_comes_first_and_keeps_a_uniform_fl
         Simulator(mesh, Scheme(limiter="mlp"), network)
 
 
-@pytest.mark.parametrize("name", ["constant", "equivariant", "deeponet"])
+@pytest.mark.parametrize("name", ["constant", "equivariant", "deeponet", "paper"])
 def test_weights_come_back_whole(tmp_path, name):
     network, scheme = random_network(name), Scheme("gg", "barth_jespersen", "hllc", 0.3)
     save_weights(tmp_path / "w.safetensors", network, scheme, {"seed": 0})

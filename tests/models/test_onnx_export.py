@@ -1,9 +1,11 @@
 import json
+from functools import partial
 
 import numpy as np
 import onnxruntime
 import pytest
 import torch
+from flows import PAPER
 from torch import nn
 
 from mlgrad.errors import InputError
@@ -19,7 +21,9 @@ from mlgrad.solver.settings import Scheme
 GAMMA, DT = 5 / 3, 0.005
 
 
-@pytest.mark.parametrize(("kind", "gradient", "factor"), [(Equivariant, "lsq", 1), (DeepONet, "gg", -2)])
+@pytest.mark.parametrize(
+    ("kind", "gradient", "factor"), [(Equivariant, "lsq", 1), (partial(DeepONet, **PAPER), "gg", -2)]
+)
 def test_onnxruntime_gives_the_solvers_alpha_and_the_documented_correction(cli, kind, gradient, factor):
     torch.manual_seed(0)
     network, scheme = kind(), Scheme(gradient=gradient)
@@ -48,7 +52,8 @@ def test_onnxruntime_gives_the_solvers_alpha_and_the_documented_correction(cli, 
     alpha, corrected = evaluate(mesh.cells, differences)
     assert np.abs(expected).mean() > 0.05
     np.testing.assert_allclose(alpha, expected, atol=1e-4)
-    np.testing.assert_allclose(evaluate(1, differences)[0], expected[:1], atol=1e-4)
+    assert header["whole_domain"] == (kind is not Equivariant)
+    assert np.allclose(evaluate(1, differences)[0], expected[:1], atol=1e-4) != header["whole_domain"]
     assert not evaluate(3, 0 * differences)[1].any()
 
     def in_frame(values):

@@ -112,6 +112,8 @@ def test_limited_faces_stay_between_the_neighbours(limiter, first, second, below
         ("slip_wall", 0.5, [1.4, 0.1, -0.5, 1]),
         ("subsonic_outflow", 0.5, [1.54, 0.1, 0.4, 1.14]),
         ("subsonic_inflow", -0.5, [1.29, 0.2, -0.45, 0.93]),
+        ("subsonic_outflow", -0.5, [1.29, 0.2, -0.45, 0.93]),
+        ("subsonic_outflow", -1.5, [1.5, 0.2, -0.3, 1.14]),
         ("farfield", -1.5, [1.5, 0.2, -0.3, 1.14]),
         ("farfield", -0.5, [1.29, 0.2, -0.45, 0.93]),
         ("farfield", 0.5, [1.54, 0.1, 0.4, 1.14]),

@@ -1,6 +1,7 @@
 import math
 from dataclasses import replace
 
+import flows
 import pytest
 import torch
 from flows import rough_primitives, square, walls
@@ -44,6 +45,7 @@ def test_data_terms_by_hand():
     target = cells((1, 2, 0, 2), (2, 2, 2, 2))  # its norm is 5
     state = cells((1.3, 2, 0, 2), (2, 2, 1.6, 2))
     assert data_term(DATA_TERMS["l2"], state, target, 1.4).item() == pytest.approx(100 * 0.5 / 5)
+    assert data_term(DATA_TERMS["pointwise"], state, target, 1.4).item() == pytest.approx(50 * (0.3 / 3 + 0.4 / 4))
     assert data_term(DATA_TERMS["log_l1"], state, target, 1.4).item() == pytest.approx(math.log(0.7 / 8))
 
 
@@ -104,7 +106,7 @@ def test_the_gradient_equals_finite_differences_with_and_without_recomputing():
     assert min(abs(slope / kept[0] - 1) for slope in kept[1:3]) > 0.1, "each penalty must show beside the data term"
 
 
-@pytest.mark.parametrize(("periodic", "data"), [(True, "l2"), (False, "log_l1")])
+@pytest.mark.parametrize(("periodic", "data"), [(True, "l2"), (False, "log_l1"), (True, "pointwise")])
 def test_the_loss_and_its_gradient_are_the_same_on_the_kernels(periodic, data):
     mesh, network = square(periodic=periodic), random_network().double()
     assert mesh.cells % 8, "the last block must be partly empty"
@@ -119,6 +121,18 @@ def test_the_loss_and_its_gradient_are_the_same_on_the_kernels(periodic, data):
 
     for weights in (*ONE_AT_A_TIME, {"tvd": 0.1, "entropy": 1e8}):
         torch.testing.assert_close(found("numba", weights), found("torch", weights), rtol=1e-7, atol=1e-11)
+
+
+def test_a_users_network_has_the_same_loss_and_gradient_beside_the_kernels():
+    parts, network = generate(DataSet({"a": PART})), flows.random_network("own")
+    batch, recipe = Batches(parts, RECIPE.batch, 0)[0], replace(RECIPE, precision=64)
+    batch = batch._replace(start=batch.start * rough_primitives(batch.start.shape[-1], spread=0.05)[0])
+
+    def found(engine):
+        loss, _ = Objective(parts[0], Scheme(refresh=3), network, replace(recipe, engine=engine), CPU)(batch, {})
+        return loss, torch.autograd.grad(loss, [network.factor, *network.mix.parameters()])
+
+    torch.testing.assert_close(found("numba"), found("torch"), rtol=1e-7, atol=1e-11)
 
 
 def test_recomputing_keeps_far_less_for_the_backward_pass():

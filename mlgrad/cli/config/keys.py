@@ -68,11 +68,12 @@ def check_common(config: DictConfig) -> None:
     if type(config.seed) is not int:
         raise InputError(f"seed must be a whole number, not {config.seed!r}")
     from mlgrad.kernels.selection import ENGINES  # late, so that --help does not wait for PyTorch
+    from mlgrad.threads import MAX_THREADS
 
     require_choice("engine", config.engine, ENGINES)
     require_choice("precision", config.precision, (32, 64))
     if config.threads is not None:
-        require_count("threads", config.threads)
+        require_count("threads", config.threads, most=MAX_THREADS)
 
 
 def _unresolved(config: DictConfig) -> dict[str, Any]:

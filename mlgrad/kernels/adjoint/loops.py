@@ -3,13 +3,14 @@
 from typing import Any, NamedTuple
 
 from mlgrad.kernels.adjoint.tracing import WithGradient, pullback
+from mlgrad.kernels.cpu.exchange import DIFFERENCES
 from mlgrad.kernels.cpu.jit import compiled, inlined
 from mlgrad.kernels.cpu.lanes import align_stack
 from mlgrad.kernels.layout import cells
-from mlgrad.kernels.layout.access import Array, At, gather_row, load, load_row, scatter_row, transposed
+from mlgrad.kernels.layout.access import Array, At, gather_row, load, load_row, load_variable, scatter_row, transposed
 from mlgrad.kernels.layout.cells import load_state, plus, scaled, stencil_at, store_row, store_state, variables
-from mlgrad.kernels.layout.tables import Tables
-from mlgrad.kernels.networks.layers import Packed, evaluate_at
+from mlgrad.kernels.layout.tables import IS_CELL, Tables
+from mlgrad.kernels.networks.layers import Packed, evaluate_at, squares_at
 from mlgrad.kernels.stage.reconstruct import limited_faces
 from mlgrad.kernels.stage.update import face_sides, ghost_of
 from mlgrad.physics.fluxes import Flux
@@ -119,6 +120,41 @@ def network_adjoint_kernel(evaluate: Formula, count: int) -> Formula:
             store_stencil(grad.centers, grad.sides, at, found)
 
     return compiled(network_adjoint, evaluate, count)
+
+
+@once
+def squares_adjoint_kernel(squares: Formula) -> Formula:
+    """From the cotangents of four sums over the cells to those of each stencil."""
+
+    def squares_adjoint(grad: Cotangents, primitives: Array, parameters: Array, tables: Tables, given: Array) -> None:
+        align_stack()
+        for at in range(len(tables.slopes)):
+            stencil, asked = (
+                stencil_at(at, primitives, tables.neighbours),
+                scaled(load(tables.slopes, at, IS_CELL), given),
+            )
+            store_stencil(
+                grad.centers, grad.sides, at, pullback(squares_at, stencil, (asked,), (squares, parameters), 0)
+            )
+
+    return compiled(squares_adjoint, squares)
+
+
+@compiled
+def read_stencil_cotangents(grad: Cotangents, rows: Array) -> None:
+    """From those of `stencil_rows`."""
+    for at in range(len(grad.twins)):
+        a, b, c = _of_neighbour(rows, at, 0), _of_neighbour(rows, at, 1), _of_neighbour(rows, at, 2)
+        store_stencil(
+            grad.centers, grad.sides, at, (cells.minus(load_state(rows, at), plus(plus(a, b), c))[:4], a, b, c)
+        )
+
+
+@inlined
+def _of_neighbour(rows: Array, at: At, face: int) -> Any:
+    first = DIFFERENCES + face
+    density, u = load_variable(rows, at, first), load_variable(rows, at, first + 3)
+    return density, u, load_variable(rows, at, first + 6), load_variable(rows, at, first + 9)
 
 
 @inlined

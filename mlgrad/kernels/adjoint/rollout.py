@@ -1,31 +1,32 @@
 """Many steps on the CPU kernels, forwards and backwards."""
 
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mlgrad.kernels.adjoint import loops
+from mlgrad.kernels.adjoint.evaluation import Evaluator, Gradients, evaluator_for
 from mlgrad.kernels.adjoint.tracing import WithGradient
 from mlgrad.kernels.cpu.driver import run_stage
 from mlgrad.kernels.cpu.loops import Call
-from mlgrad.kernels.cpu.memory import aligned, empty_like, zeros, zeros_like
-from mlgrad.kernels.cpu.schedule import BLOCK_VALUES, CONVERTING, EVALUATING, STEPPING
+from mlgrad.kernels.cpu.memory import empty_like, zeros_like
+from mlgrad.kernels.cpu.schedule import BLOCK_VALUES, CONVERTING, STEPPING
 from mlgrad.kernels.cpu.work import build_work, kernel_addresses
 from mlgrad.kernels.layout.access import WIDTH
 from mlgrad.kernels.layout.tables import pack_state, slot_positions
-from mlgrad.kernels.networks.forms import network_formula, pack_network, runs_in_kernels
+from mlgrad.kernels.networks.forms import runs_in_kernels
 from mlgrad.kernels.stage.reconstruct import reconstruction_formulas
 from mlgrad.physics.gas import Conserved, admissible, primitive_state
 from mlgrad.physics.ghosts import ghost_by_code
 from mlgrad.solver.discretization import Discretization
 from mlgrad.solver.integrators import Integrator
 
-History = list[tuple[np.ndarray, ...]]  # each stage's state, primitives, face states and network outputs
+# Each stage's state, primitives, face states and network outputs, and its evaluator's memory if it made those.
+History = list[tuple[Any, ...]]
 States = list[np.ndarray]
-Packed = tuple[np.ndarray, np.ndarray]  # a network's parameters and features
 
 
 class Plan(NamedTuple):
@@ -36,92 +37,99 @@ class Plan(NamedTuple):
 
 def can_fuse(discretization: Discretization) -> bool:
     """The kernels differentiate a built-in scheme, less the vertex limiter, on a fixed mesh with fixed boundaries."""
-    area, conditions, boundary = (
-        discretization.geometry.area,
-        discretization.conditions,
-        discretization.conditions.at(0),
-    )
+    area, conditions = discretization.geometry.area, discretization.conditions
     built_in = runs_in_kernels(discretization.scheme, discretization.network) and not discretization.rings
-    fixed = boundary is None or not (conditions.varies_in_time or boundary.prescribed.requires_grad)
+    fixed = (boundary := conditions.at(0.0)) is None or not (
+        conditions.varies_in_time or boundary.prescribed.requires_grad
+    )
     return built_in and fixed and area.is_cpu and not area.requires_grad
 
 
 class FusedRollout:
-    """`Simulator.step` on packed arrays, and the cotangents of its state and its packed network."""
+    """`Simulator.step` on packed arrays, and the cotangents of its state and its network."""
 
     def __init__(self, discretization: Discretization) -> None:
         self._discretization, self._work = discretization, build_work(discretization, 1, None)
         self._kernels, sides = cache(partial(kernel_addresses, discretization, self._work)), self._work.tables.sides
-        self._evaluate, self._ghost = network_formula(discretization), ghost_by_code()
+        self._ghost = ghost_by_code()
         self.twins = slot_positions(discretization.geometry.twin, self._work.cells).numpy()
         self._owners = sides // BLOCK_VALUES * (4 * WIDTH) + sides % (4 * WIDTH)
 
     def advanced(self, conserved: Tensor, dt: float, integrator: Integrator, steps: int) -> Tensor:
         """The state [4, N] after `steps`, with no gradient."""
-        parameters, features = (aligned(each.detach()) for each in pack_network(self._discretization))
-        (end,) = self.forward(
-            pack_state(conserved).numpy(), (parameters, features), dt, Plan(integrator, steps, steps), None
-        )
+        network, plan = evaluator_for(self._discretization), Plan(integrator, steps, steps)
+        (end,) = self.forward(pack_state(conserved).numpy(), network, dt, plan, None)
         return torch.from_numpy(end).flatten(1)[:, : self._work.cells]
 
-    def forward(self, state: np.ndarray, network: Packed, dt: float, plan: Plan, history: History | None) -> States:
-        work, seen, states = self._work, self._discretization.correction.seen_step(plan.integrator, dt), []
+    def forward(self, state: np.ndarray, network: Evaluator, dt: float, plan: Plan, history: History | None) -> States:
+        discretization, work, states = self._discretization, self._work, []
         kernels, outflows = self._kernels(plan.integrator.predicts), empty_like(work.face_states)
-        work = work._replace(kernels=kernels, totals=empty_like(work.totals), outflows=outflows)
-        work = work._replace(parameters=network[0], features=network[1])
-        primitives, outputs, pending = empty_like(work.primitives), work.outputs, CONVERTING
+        work = work._replace(
+            kernels=kernels, totals=empty_like(work.totals), outflows=outflows, features=network.features
+        )
+        work = work._replace(new_primitives=empty_like(work.primitives), squares=work.squares.copy())
+        seen, kinds = discretization.correction.seen_step(plan.integrator, dt), STEPPING | CONVERTING
         for step in range(plan.steps):
-            if self._evaluate and step % self._discretization.scheme.refresh == 0:
-                outputs, pending = empty_like(outputs), pending | EVALUATING
-            start = state
+            start, due = state, discretization.network is not None and step % discretization.scheme.refresh == 0
             for weight in plan.integrator.weights:
-                result, new = empty_like(state), empty_like(primitives)
-                face_states = outflows if history is None else empty_like(outflows)
-                own = work._replace(outputs=outputs, primitives=primitives, face_states=face_states, new_primitives=new)
-                least_density = run_stage(own, Call(STEPPING | pending, state, start, result, weight, dt, 0, seen))[0]
-                pending = 0
-                if not least_density > 0:
+                result, memory = empty_like(state), None
+                work = work._replace(
+                    primitives=work.new_primitives,
+                    new_primitives=empty_like(work.primitives),
+                    face_states=outflows if history is None else empty_like(outflows),
+                )
+                call, kinds = Call(kinds, state, start, result, weight, dt, 0, seen), STEPPING
+                if due:
+                    (work, call, memory), due = network.forward(work, call, history is not None), False
+                if not run_stage(work, call)[0] > 0:
                     _keep_where_inadmissible(result, state, work.gamma)
-                    pending = CONVERTING
+                    kinds |= CONVERTING
                 if history is not None:
-                    history.append((state, primitives, face_states, outputs))
-                state, primitives = result, new
+                    history.append((state, work.primitives, work.face_states, work.outputs, memory))
+                state = result
             if (step + 1) % plan.span == 0:
                 states.append(state)
         return states
 
     def backward(
-        self, cotangents: np.ndarray, network: Packed, dt: float, plan: Plan, history: History
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self,
+        cotangents: np.ndarray,
+        network: Evaluator,
+        dt: float,
+        plan: Plan,
+        history: History,
+        to_start: bool = False,
+    ) -> tuple[np.ndarray, Gradients]:
+        """The first state's cotangent, which is whole only with `to_start`, and those of `network.tensors`."""
         discretization, tables, gamma = self._discretization, self._work.tables, self._work.gamma
         through_fluxes = loops.flux_adjoint_kernel(discretization.flux, self._ghost)
         through_faces = loops.stencil_adjoint_kernel(*reconstruction_formulas(discretization, plan.integrator.predicts))
-        to_state, scalars = loops.state_adjoint_kernel(self._ghost), (self._work.bound_scale, dt, gamma)
-        grad_state, per_area, grad_sides, grad_outputs = map(zeros_like, history[0])
+        through_state, scalars = loops.state_adjoint_kernel(self._ghost), (self._work.bound_scale, dt, gamma)
+        grad_state, per_area, grad_sides, grad_outputs = map(zeros_like, history[0][:4])
         grad, stages = loops.Cotangents(grad_state, empty_like(grad_state), grad_sides, self.twins), reversed(history)
-        grad_packed = zeros((1, len(network[0]), WIDTH), grad_state.dtype), zeros_like(network[1])
+        found = network.no_gradients()
         for step in reversed(range(plan.steps)):
             if (step + 1) % plan.span == 0:
                 grad_state += cotangents[step // plan.span]
             grad_start = []
             for weight in reversed(plan.integrator.weights):
-                state, primitives, face_states, values = next(stages)
+                state, primitives, face_states, outputs, memory = next(stages)
                 if weight != 1:
                     grad_start.append((1 - weight) * grad_state)
                     grad_state *= weight
-                outputs = WithGradient(values, grad_outputs)
                 through_fluxes(grad, face_states, per_area, self._owners, tables, scalars)
-                through_faces(grad, primitives, (outputs, network[1]), tables, scalars)
-                to_state(grad, state, primitives, tables, gamma)
+                through_faces(
+                    grad, primitives, (WithGradient(outputs, grad_outputs), network.features), tables, scalars
+                )
+                wanted = to_start or state is not history[0][0]
+                if to_state := partial(through_state, grad, state, primitives, tables, gamma) if wanted else None:
+                    to_state()
             for term in grad_start:
                 grad_state += term
-            if self._evaluate and step % discretization.scheme.refresh == 0:
-                through_network = loops.network_adjoint_kernel(self._evaluate, len(network[0]))
-                seen = discretization.correction.seen_step(plan.integrator, dt), gamma
-                through_network(grad, primitives, tuple(map(WithGradient, network, grad_packed)), outputs, tables, seen)
-                to_state(grad, state, primitives, tables, gamma)
+            if memory is not None:
+                network.backward(memory, grad, grad_outputs, found, to_state)
                 grad_outputs[:] = 0
-        return grad_state, grad_packed[0][0].sum(1), grad_packed[1]
+        return grad_state, network.totals(found)
 
 
 def _keep_where_inadmissible(result: np.ndarray, state: np.ndarray, gamma: float) -> None:

@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mlgrad.kernels.cpu import driver
+from mlgrad.kernels.cpu import driver, exchange
 from mlgrad.kernels.cpu.loops import Call, Work
 from mlgrad.kernels.cpu.memory import aligned, zeros
 from mlgrad.kernels.cpu.schedule import CONVERTING, EVALUATING, EXTREMES, GHOSTS, RECONSTRUCT, STEPPING, TIMING, mask
 from mlgrad.kernels.cpu.work import build_work, kernel_addresses
 from mlgrad.kernels.layout.access import WIDTH
 from mlgrad.kernels.layout.tables import boundary_table, pack_state, pack_table, unpack_rows, unpack_table
+from mlgrad.kernels.networks.forms import runs_beside_kernels
 from mlgrad.solver.discretization import Discretization
 from mlgrad.solver.engine import Chunk, Engine, Stage, Tally
 from mlgrad.solver.settings import Time
@@ -32,6 +33,7 @@ class NumbaEngine(Engine):
     def __init__(self, discretization: Discretization, settings: Time, threads: int | None) -> None:
         super().__init__(discretization, settings)
         self.longest_chunk = 0 if self._conditions.varies_in_time else CHUNK_CELL_STEPS // self._cells
+        self.network_in_pytorch = runs_beside_kernels(discretization.network)
         available = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
         threads = max(1, min(threads or available, available, self._cells // CELLS_PER_THREAD))
         work = build_work(discretization, threads, TILE_CELLS)
@@ -59,6 +61,11 @@ class NumbaEngine(Engine):
     def refresh(self, state: np.ndarray, time: float, dt: float) -> None:
         if self._work.outputs.size:
             self._run(self._at(time), Call(EVALUATING, state, state, state, seen_dt=self._seen * dt))
+        if self.network_in_pytorch:  # that call has only brought the primitives and ghosts up to date
+            with torch.no_grad():
+                exchange.evaluate_beside(
+                    self.discretization, self._work, exchange.stencil_rows(self._work), self._seen * dt
+                )
 
     def outputs(self) -> Tensor | None:
         table = self._work.outputs

@@ -2,6 +2,9 @@
 
 import hashlib
 import inspect
+import logging
+import math
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -17,6 +20,8 @@ from numba.extending import overload
 from mlgrad.kernels.cpu import lane_access  # noqa: F401
 from mlgrad.kernels.layout.access import lane_position
 from mlgrad.physics.pointwise import FORMULAS, Function
+
+log = logging.getLogger(__name__)
 
 # Nothing in a kernel allocates, and counting references to the arrays would cost more than the arithmetic.
 OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
@@ -43,11 +48,18 @@ _DIGEST = source_digest(*(_PACKAGE / name for name in ("physics", "models", "ker
 
 
 class _DiskCache(FunctionCache):
+    announced = -math.inf
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Numba would first import all that it needs in order to compile, which takes a fifth of a run's start."""
         rtsys.initialize(target_context)
         with suppress(OSError):
-            return self._load_overload(sig, target_context)
+            if found := self._load_overload(sig, target_context):
+                return found
+        if time.monotonic() > _DiskCache.announced + 30:  # kernels come a dozen at a time
+            _DiskCache.announced = time.monotonic()
+            log.info("Compiling kernels for this scheme; they are kept for the next run")
+        return None
 
 
 def compiled(kernel: Any, *parts: Any) -> Callable[..., Any]:

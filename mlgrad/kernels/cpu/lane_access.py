@@ -63,6 +63,7 @@ _type(access.store_entry, lambda rows, at, field, entry, value: _for_block(at, t
 _type(access.gather_row, lambda rows, indices, at, field, offset: _for_block(at, _row_of(rows.dtype)))
 _type(access.scatter_row, lambda rows, indices, at, field, row: _for_block(at, types.none))
 _type(access.transposed, lambda row: _for_lanes(row[0], types.UniTuple(row[0], 4)))
+_type(access.indexable, lambda values: _for_lanes(values[0], types.CPointer(values[0])))
 _type(access.across_row, lambda value: _for_lanes(value, types.UniTuple(value, 4)))
 
 
@@ -133,6 +134,11 @@ def _transposed(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 def _across_row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     entries = [_in_halves(builder, values[0], values[0], [entry] * 4) for entry in range(4)]
     return context.make_tuple(builder, signature.return_type, entries)
+
+
+@lower_builtin(access.indexable, types.BaseTuple)
+def _indexable(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return cgutils.gep_inbounds(builder, cgutils.alloca_once_value(builder, values[0]), 0, 0)
 
 
 def _prefetch(typing_context: Any, table: Any, block: Any, field: Any, count: Any) -> Any:

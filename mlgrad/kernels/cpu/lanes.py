@@ -5,6 +5,7 @@ The shared formulas run on it unchanged, so they are vectorised by construction 
 
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -86,6 +87,33 @@ def _llvm(name: str) -> Callable[..., Any]:
     return emit
 
 
+# tanh(x) = x P(x^2) / Q(x^2) within 2e-7 up to |x| = 8, where it is 1 as closely: a minimax fit of the relative error.
+_TANH_P = (1.14751479e-05, 0.00295581089, 0.129303577, 1.0)
+_TANH_Q = (2.47324351e-07, 0.000239315376, 0.0238357984, 0.462636119, 1.0)
+
+
+def _tanh(builder: Any, x: Any) -> Any:
+    """The C library's takes one lane at a time, so only float64 uses it."""
+    if x.type.element == ir.DoubleType():
+        scalar = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(ir.DoubleType(), [ir.DoubleType()]), "tanh"
+        )
+        for lane in map(ir.IntType(32), range(WIDTH)):
+            x = builder.insert_element(x, builder.call(scalar, [builder.extract_element(x, lane)]), lane)
+        return x
+    multiply, add = _arithmetic("fmul"), _arithmetic("fadd")
+
+    def number(value: float) -> Any:
+        return x.type([value] * WIDTH)
+
+    def polynomial(first: float, *rest: float) -> Any:
+        return reduce(lambda total, c: add(builder, multiply(builder, total, square), number(c)), rest, number(first))
+
+    x = EMITTERS[pointwise.maximum](builder, number(-8.0), EMITTERS[pointwise.minimum](builder, number(8.0), x))
+    square = multiply(builder, x, x)
+    return builder.fdiv(multiply(builder, x, polynomial(*_TANH_P)), polynomial(*_TANH_Q))
+
+
 def _arithmetic(instruction: str) -> Callable[..., Any]:
     return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=FLAGS)
 
@@ -113,6 +141,7 @@ _define(operator.or_, 2, lambda builder, a, b: builder.or_(a, b))
 _define(operator.neg, 1, lambda builder, a: builder.fneg(a))
 _define(abs, 1, _llvm("llvm.fabs"))
 _define(pointwise.sqrt, 1, _llvm("llvm.sqrt"))
+_define(pointwise.tanh, 1, _tanh)
 _define(pointwise.log, 1, _llvm("llvm.log"))
 _define(pointwise.maximum, 2, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 _define(pointwise.minimum, 2, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))

@@ -3,6 +3,7 @@
 All have one signature and are called by address, so each is compiled once, whichever others it works with.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numba
@@ -10,11 +11,11 @@ import numba
 from mlgrad.kernels.cpu.jit import by_address, inlined
 from mlgrad.kernels.cpu.lane_access import prefetch
 from mlgrad.kernels.cpu.lanes import align_stack
-from mlgrad.kernels.cpu.schedule import Schedule
+from mlgrad.kernels.cpu.schedule import GROUP, Schedule
 from mlgrad.kernels.layout.access import WIDTH, Array, lane_position, load, store
-from mlgrad.kernels.layout.cells import primitives_of, stencil_at, store_state
-from mlgrad.kernels.layout.tables import THRESHOLD, Tables
-from mlgrad.kernels.networks.layers import evaluate_at
+from mlgrad.kernels.layout.cells import add_scaled, primitives_of, stencil_at, store_state
+from mlgrad.kernels.layout.tables import IS_CELL, THRESHOLD, Tables
+from mlgrad.kernels.networks.layers import SCALES, evaluate_at, squares_at
 from mlgrad.kernels.stage import reconstruct as muscl
 from mlgrad.kernels.stage import update as passes
 from mlgrad.kernels.stage.face_states import fall_back_at, reconstruct_plain_at, store_faces, surely_admissible
@@ -44,6 +45,7 @@ class Work(NamedTuple):
     first_order: Array  # empty unless some cells are forced to it
     rates: Array
     extremes: Array
+    squares: Array  # a block for each GROUP of them, if the network needs means over the domain
     totals: Array  # a block for each thread
     # A run that keeps no history lets the third overwrite the first, and the fourth the second.
     primitives: Array
@@ -124,6 +126,36 @@ def extremes_kernel(signature: Any) -> int:
             muscl.extremes_at(at, work.tables.ring_sizes[at], work.primitives, work.extremes, work.tables.rings)
 
     return by_address(find_extremes, signature)
+
+
+@once
+def squares_kernel(signature: Any, squares: Formula) -> int:
+    def sum_squares(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, _ = _enter(works, stages)
+        for group in work.schedule.order[first:last]:
+            zero = like(load(work.squares, group, 0), 0.0)
+            total = zero, zero, zero, zero
+            for at in range(GROUP * group, min(GROUP * (group + 1), len(work.rates))):
+                (found,) = squares_at(stencil_at(at, work.primitives, work.tables.neighbours), squares, work.parameters)
+                total = add_scaled(total, load(work.tables.slopes, at, IS_CELL), found)
+            for variable in range(4):
+                store(work.squares, group, variable, total[variable])
+
+    return by_address(sum_squares, signature, squares)
+
+
+@once
+def means_kernel(signature: Any) -> int:
+    def find_scales(works: Any, stages: Any, thread: int, first: int, last: int) -> None:
+        work, _ = _enter(works, stages)
+        for variable in range(4):
+            total = 0.0
+            for group in range(len(work.squares)):
+                for lane in range(WIDTH):
+                    total += work.squares[group, variable, lane]
+            work.parameters[SCALES + variable] = math.sqrt(work.cells / total)
+
+    return by_address(find_scales, signature)
 
 
 @once

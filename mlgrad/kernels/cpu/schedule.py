@@ -12,7 +12,8 @@ import numpy as np
 from mlgrad.kernels.layout.access import WIDTH, Array
 from mlgrad.kernels.layout.tables import Tables, partition_cuts
 
-PRIMITIVES, GHOSTS, EXTREMES, RATES, EVALUATE, RECONSTRUCT, FLUX, UPDATE = range(8)
+PRIMITIVES, GHOSTS, EXTREMES, RATES, SQUARES, MEANS, EVALUATE, RECONSTRUCT, FLUX, UPDATE = range(10)
+GROUP = 16  # blocks whose squares are summed together. It is fixed, so that the threads cannot change a sum
 FEW_BLOCKS = 64  # one thread does a phase with no more, since waking the others would take as long
 BLOCK_VALUES = 3 * WIDTH * 4  # in the face states
 
@@ -32,11 +33,11 @@ def mask(*kinds: int) -> int:
     return sum(1 << kind for kind in set(kinds))
 
 
-CONVERTING, TIMING, EVALUATING = mask(PRIMITIVES), mask(GHOSTS, RATES), mask(GHOSTS, EVALUATE)
+CONVERTING, TIMING, EVALUATING = mask(PRIMITIVES), mask(GHOSTS, RATES), mask(GHOSTS, SQUARES, MEANS, EVALUATE)
 STEPPING = mask(GHOSTS, EXTREMES, RECONSTRUCT, FLUX, UPDATE)
 
 
-def plan(tables: Tables, vertex_blocks: int, threads: int, tile_blocks: int) -> Schedule:
+def plan(tables: Tables, vertex_blocks: int, threads: int, tile_blocks: int, groups: int = 0) -> Schedule:
     sides, blocks, ghost_blocks = tables.sides, len(tables.slopes), len(tables.boundary)
     cuts = partition_cuts(blocks, threads)
     partition = np.repeat(np.arange(threads), np.diff(cuts))
@@ -66,6 +67,8 @@ def plan(tables: Tables, vertex_blocks: int, threads: int, tile_blocks: int) -> 
         shared(GHOSTS, np.arange(ghost_blocks)),
         shared(EXTREMES, np.arange(vertex_blocks)),
         shared(RATES, np.arange(blocks)),
+        shared(SQUARES, np.arange(groups)),
+        shared(MEANS, np.arange(min(groups, 1))),
         [
             [(kind, by_tile[kind][t]) for t in range(n * tiles, (n + 1) * tiles) for kind in by_tile]
             for n in range(threads)

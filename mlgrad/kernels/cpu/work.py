@@ -8,10 +8,10 @@ from mlgrad.kernels.cpu import loops
 from mlgrad.kernels.cpu.driver import team_kernel
 from mlgrad.kernels.cpu.loops import Call, Work
 from mlgrad.kernels.cpu.memory import aligned, zeros
-from mlgrad.kernels.cpu.schedule import plan, relocated
+from mlgrad.kernels.cpu.schedule import GROUP, plan, relocated
 from mlgrad.kernels.layout.access import WIDTH
 from mlgrad.kernels.layout.tables import Tables, build_tables
-from mlgrad.kernels.networks.forms import network_formula, pack_network
+from mlgrad.kernels.networks.forms import form_of, pack_network
 from mlgrad.kernels.stage.reconstruct import reconstruction_formulas
 from mlgrad.physics.ghosts import ghost_by_code
 from mlgrad.solver.discretization import Discretization
@@ -22,7 +22,9 @@ def build_work(discretization: Discretization, threads: int, tile_cells: int | N
     tables = Tables(*map(aligned, build_tables(discretization, threads)))
     blocks, real = len(tables.slopes), tables.slopes.dtype
     tile_blocks = tile_cells // WIDTH if tile_cells else blocks
-    schedule = plan(tables, len(tables.rings) if discretization.rings else 0, threads, tile_blocks)
+    form = form_of(discretization.network)
+    groups = -(-blocks // GROUP) if form and form.squares else 0
+    schedule = plan(tables, len(tables.rings) if discretization.rings else 0, threads, tile_blocks, groups)
     tables.sides[...] = relocated(tables.sides, schedule.places)
     parameters, features = (aligned(values.detach()) for values in pack_network(discretization))
     primitives = zeros((len(schedule.places), 1, WIDTH, 4), real)
@@ -40,6 +42,7 @@ def build_work(discretization: Discretization, threads: int, tile_cells: int | N
         first_order=zeros((0, 1, WIDTH), real),
         rates=zeros((blocks, 1, WIDTH), real),
         extremes=zeros((len(tables.rings), 2, WIDTH, 4), real),
+        squares=zeros((groups, 4, WIDTH), real),
         totals=zeros((threads, 4, WIDTH), real),
         primitives=primitives,
         face_states=face_states,
@@ -52,13 +55,15 @@ def kernel_addresses(discretization: Discretization, work: Work, predict: bool) 
     """`Work.kernels`. Each compiles on first use."""
     pointers = (types.CPointer(numba.typeof(value)) for value in (work, Call(0, work.rates, work.rates, work.rates)))
     signature = types.void(*pointers, types.int64, types.int64, types.int64)
-    network, ghost = network_formula(discretization), ghost_by_code()
+    form, ghost = form_of(discretization.network), ghost_by_code()
     found = [
         loops.primitives_kernel(signature),
         loops.ghost_kernel(signature, ghost) if len(work.tables.boundary) else 0,
         loops.extremes_kernel(signature) if discretization.rings else 0,
         loops.wave_rate_kernel(signature),
-        loops.evaluate_kernel(signature, network) if network else 0,
+        loops.squares_kernel(signature, form.squares) if form and form.squares else 0,
+        loops.means_kernel(signature) if form and form.squares else 0,
+        loops.evaluate_kernel(signature, form.evaluate) if form else 0,
         loops.reconstruct_kernel(signature, *reconstruction_formulas(discretization, predict)),
         loops.flux_kernel(signature, discretization.flux, ghost),
         loops.update_kernel(signature),

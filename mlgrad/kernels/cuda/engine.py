@@ -11,7 +11,8 @@ from mlgrad.kernels.cuda.device import Buffer, as_buffer, launch, read
 from mlgrad.kernels.layout import tables as layout
 from mlgrad.kernels.layout.access import WIDTH
 from mlgrad.kernels.layout.tables import Tables, pack_table
-from mlgrad.kernels.networks.forms import network_formula, pack_network
+from mlgrad.kernels.networks.forms import form_of, pack_network, runs_beside_kernels
+from mlgrad.kernels.networks.layers import SCALES
 from mlgrad.kernels.stage.reconstruct import reconstruction_formulas
 from mlgrad.physics.ghosts import ghost_by_code
 from mlgrad.solver.discretization import Discretization
@@ -27,13 +28,16 @@ class CudaEngine(Engine):
 
     def __init__(self, discretization: Discretization, settings: Time) -> None:
         super().__init__(discretization, settings)
-        area, rings, network = discretization.geometry.area, discretization.rings, network_formula(discretization)
+        area, rings, form = discretization.geometry.area, discretization.rings, form_of(discretization.network)
         self.longest_chunk = 0 if self._conditions.varies_in_time else MAX_CHUNK
         self._real = np.float32 if area.dtype == torch.float32 else np.float64
         self._gamma, self._vertices = self._real(discretization.gamma), len(rings[2]) if rings else 0
         self._tables = Tables(*map(as_buffer, layout.build_tables(discretization)))
+        self._beyond = layout.neighbours_and_ghosts(discretization)
         self._packed = tuple(map(as_buffer, pack_network(discretization)))
-        self._evaluate = loops.evaluate_kernel(network) if network else None
+        self._evaluate = loops.evaluate_kernel(form.evaluate) if form else None
+        self._find_squares = loops.squares_kernel(form.squares) if form and form.squares else None
+        self.network_in_pytorch, rows = runs_beside_kernels(discretization.network), 3 * discretization.correction.rows
         self._ghosts = loops.ghost_kernel(ghost_by_code())
 
         blocks, ghost_blocks = len(self._tables.faces.tensor), len(self._tables.boundary.tensor)
@@ -41,9 +45,8 @@ class CudaEngine(Engine):
         # Apart, because the copies that fill a block of faces run on threads of their own.
         self._face_states, self._outflows = (self._zeros(blocks + ghost_blocks, 3, WIDTH, 4) for _ in range(2))
         self._rates = self._zeros(blocks, 1, WIDTH)
-        self._outputs = (
-            self._zeros(blocks, 3 * discretization.correction.rows, WIDTH) if network else self._zeros(1, 1, WIDTH)
-        )
+        self._outputs = self._zeros(blocks, rows, WIDTH) if rows else self._zeros(1, 1, WIDTH)
+        self._squares = self._zeros(4, blocks if self._find_squares else 1, WIDTH)
         self._extremes = self._zeros(len(self._tables.rings.tensor), 2, WIDTH, 4)
         # Neutral tables stand where the CPU has empty ones, whose null pointers Numba may not pass to a kernel.
         self._unforced, self._unit_rates = self._zeros(blocks, 1, WIDTH), as_buffer(area.new_ones(blocks, 1, WIDTH))
@@ -64,9 +67,19 @@ class CudaEngine(Engine):
     def refresh(self, state: Buffer, time: float, dt: float) -> None:
         self._queue_primitives(state, time)
         self._queue_network(as_buffer(self._example.new_full((1,), self._seen * dt)))
+        if self.network_in_pytorch:
+            scheme, rows = self.discretization, layout.unpack_rows(self._primitives.tensor, None)[:, 0]
+            center = rows[:, : self._cells]
+            stencil = scheme.stencil(center.contiguous(), rows[:, self._beyond] - center[:, None], self._seen * dt)
+            with torch.no_grad():
+                self.set_outputs(scheme.checked_outputs(stencil) * scheme.coefficients.strength)
 
     def outputs(self) -> Tensor | None:
-        return layout.unpack_table(self._outputs.tensor, self._cells).unflatten(0, (-1, 3)) if self._evaluate else None
+        return (
+            layout.unpack_table(self._outputs.tensor, self._cells).unflatten(0, (-1, 3))
+            if self.discretization.correction.rows
+            else None
+        )
 
     def set_outputs(self, outputs: Tensor) -> None:
         self._outputs.tensor.copy_(pack_table(outputs.flatten(0, 1)))
@@ -137,8 +150,11 @@ class CudaEngine(Engine):
             launch(self._ghosts, faces, rows, sides, self._tables.boundary, self._gamma)
 
     def _queue_network(self, dt: Buffer) -> None:
+        stencils, written = (self._primitives, self._tables.neighbours), (self._outputs, self._tables.slopes)
+        if self._find_squares:
+            launch(self._find_squares, self._cells, stencils, self._packed[0], self._squares)
+            self._packed[0].tensor[SCALES : SCALES + 4] = self.view(self._squares).mean(1, dtype=torch.float64).rsqrt()
         if self._evaluate:
-            stencils, written = (self._primitives, self._tables.neighbours), (self._outputs, self._tables.slopes)
             launch(self._evaluate, self._cells, stencils, self._packed, written, dt, self._gamma)
 
     def _queue_faces(self, forced: Buffer, predict: bool) -> None:

@@ -13,7 +13,7 @@ from numba.cuda.extending import overload  # type: ignore[attr-defined]
 from mlgrad.kernels.layout import access
 from mlgrad.kernels.layout.access import WIDTH, Array, store
 from mlgrad.kernels.layout.cells import primitives_of, stencil_at, store_state
-from mlgrad.kernels.networks.layers import evaluate_at
+from mlgrad.kernels.networks.layers import evaluate_at, squares_at
 from mlgrad.kernels.stage import update as passes
 from mlgrad.kernels.stage.face_states import fall_back_at, store_faces
 from mlgrad.kernels.stage.reconstruct import extremes_at, limited_faces
@@ -30,6 +30,7 @@ cuda: Any = _cuda  # its contents are chosen at import, between the real target 
 _SCALAR_BODIES: dict[Formula, Formula] = {
     pointwise.like: lambda example, number: type(example)(number),
     pointwise.sqrt: lambda value: math.sqrt(value),
+    pointwise.tanh: lambda value: math.tanh(value),
     pointwise.maximum: lambda first, second: first if first > second else second,
     pointwise.minimum: lambda first, second: first if first < second else second,
     pointwise.has_minus_sign: lambda value: value < type(value)(0),
@@ -88,6 +89,17 @@ def wave_rate_kernel(
 
 
 # The length of a step is an array of one value, so that the device can choose it without the host.
+
+
+@once
+def squares_kernel(squares: Formula) -> Any:
+    def find_squares(cells: int, stencils: Arrays, parameters: Array, found: Array) -> None:
+        cell = cuda.grid(1)
+        if cell < cells:
+            at = cell // WIDTH, cell % WIDTH
+            store_state(found, at, squares_at(stencil_at(at, *stencils), squares, parameters)[0])
+
+    return _kernel(find_squares)
 
 
 @once

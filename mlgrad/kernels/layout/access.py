@@ -77,5 +77,10 @@ def across_row(value: Value) -> Row:
     return value, value, value, value
 
 
+def indexable(values: tuple[Value, ...]) -> Any:
+    """For a loop to index. On the CPU that takes them to memory, since indexing registers is a jump for each."""
+    return values
+
+
 def all_lanes(condition: Value) -> bool:
     return bool(condition)

@@ -55,7 +55,7 @@ def pack_state(conserved: Tensor) -> Tensor:
     return torch.cat([conserved, copies], -1).unflatten(-1, (-1, WIDTH))
 
 
-def unpack_rows(rows: Tensor, cells: int) -> Tensor:
+def unpack_rows(rows: Tensor, cells: int | None) -> Tensor:
     """A copy as [4, fields, cells]."""
     return rows[:, :, lane_position(torch.arange(WIDTH))].permute(3, 1, 0, 2).flatten(2)[..., :cells]
 
@@ -71,6 +71,15 @@ def partition_cuts(blocks: int, threads: int) -> Array:
     return np.arange(threads + 1) * blocks // threads
 
 
+def neighbours_and_ghosts(discretization: Discretization) -> Tensor:
+    """[3, N], the cell beyond each face. The ghosts are numbered from the end of the last block of cells on."""
+    neighbours, boundary = discretization.geometry.neighbour, discretization.conditions.at(0.0)
+    if boundary is None:
+        return neighbours
+    ghosts = -(-neighbours.shape[1] // WIDTH) * WIDTH + torch.arange(len(boundary.slots)).to(neighbours)
+    return neighbours.flatten().index_copy(0, boundary.slots, ghosts).view(3, -1)
+
+
 def build_tables(discretization: Discretization, threads: int = 1) -> Tables:
     coefficients, geometry = discretization.coefficients, discretization.geometry
     cells = len(geometry.area)
@@ -81,8 +90,8 @@ def build_tables(discretization: Discretization, threads: int = 1) -> Tables:
 
     twin, boundary = geometry.twin.flatten(), discretization.conditions.at(0.0)
     outer = twin.new_zeros(0) if boundary is None else boundary.slots
-    ghost_cells = len(slopes) * WIDTH + torch.arange(len(outer)).to(twin)
-    neighbours = geometry.neighbour.flatten().index_copy(0, outer, ghost_cells).view(3, -1)
+    neighbours = neighbours_and_ghosts(discretization)
+    ghost_cells = neighbours.flatten()[outer]
     outer_faces = per_face.new_tensor([[4, 2, 1]]) @ (neighbours >= cells).to(per_face)
     spans = torch.cat([geometry.normal, geometry.length[None]]).flatten(1)
     inner = _inner_slots(geometry.twin, twin.new_tensor(WIDTH * partition_cuts(len(slopes), threads)))

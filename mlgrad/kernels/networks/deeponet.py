@@ -6,27 +6,37 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mlgrad.kernels.layout.access import Array, At
-from mlgrad.kernels.layout.cells import add_scaled, load_four
-from mlgrad.kernels.networks.layers import Packed, Rows, Values, four, joined, spread, starts
-from mlgrad.models.deeponet import DeepONet, branch_inputs
+from mlgrad.kernels.layout.access import Array, At, indexable
+from mlgrad.kernels.layout.cells import add_scaled, load_four, plus, scaled
+from mlgrad.kernels.networks.layers import SCALES, Form, Packed, Rows, Values, four, joined, spread, starts
+from mlgrad.models.deeponet import DeepONet, squared_differences
 from mlgrad.physics.gas import Primitive, Sides
-from mlgrad.physics.pointwise import Value, formula, like, where
+from mlgrad.physics.pointwise import Formula, Value, formula, formula_for, like, sqrt, tanh, where
 from mlgrad.solver.discretization import Discretization
 
 LAYER = 12 * 13  # its bias, then the weights of each input
 INNER, OUTER, SLOPES, RESIDUAL = starts(LAYER, LAYER, 12)  # in the parameters of a residual block
-FIRST, BLOCKS, HEAD, _ = starts(LAYER, 2 * RESIDUAL, LAYER)
+_, FLOOR, INPUT_FACTOR, ALPHA_BOUND, FIRST, BLOCKS, HEAD = starts(4, 1, 1, 1, LAYER, 2 * RESIDUAL)
 
 
 def pack(network: DeepONet, discretization: Discretization) -> tuple[Tensor, Tensor]:
-    def layer(linear: Any) -> Tensor:
-        return torch.cat([linear.bias, linear.weight.T.flatten()])
+    def layer(linear: Any, factor: float | None = None) -> Tensor:
+        return torch.cat([linear.bias, (linear.weight * factor if factor else linear.weight).T.flatten()])
 
-    blocks: Any = list(network.branch)[1:]
-    blocks = [joined({INNER: layer(each.inner), OUTER: layer(each.outer), SLOPES: each.slope}) for each in blocks]
-    parameters = joined({FIRST: layer(network.branch[0]), BLOCKS: torch.cat(blocks), HEAD: layer(network.head)})
-    return parameters, network.trunk(discretization.shape[0])
+    def block(each: Any) -> Tensor:
+        slopes = bias.new_zeros(12) if each.slope is None else each.slope
+        return joined({INNER: layer(each.inner), OUTER: layer(each.outer), SLOPES: slopes})
+
+    (first, *blocks), bias, bound = network.branch, network.head.bias, network.input_bound
+    numbers = {FLOOR: network.squared_floor, INPUT_FACTOR: network.input_factor / (bound or 1)}
+    numbers[ALPHA_BOUND] = network.alpha_bound or 1
+    fixed = {SCALES: bias.new_zeros(4)} | {place: bias.new_full((1,), value) for place, value in numbers.items()}
+    layers = {
+        FIRST: layer(first, bound),
+        BLOCKS: torch.cat([block(each) for each in blocks]),
+        HEAD: layer(network.head),
+    }
+    return joined(fixed | layers), network.trunk(discretization.shape[0])
 
 
 @formula
@@ -35,8 +45,9 @@ def dense_layer(parameters: Array, first: int, inputs: Values) -> Values:
     low = spread(four(parameters, first), inputs[0])
     middle = spread(four(parameters, first + 4), inputs[0])
     high = spread(four(parameters, first + 8), inputs[0])
-    for value in inputs:
-        first += 12
+    stored = indexable(inputs)
+    for index in range(12):
+        value, first = stored[index], first + 12
         low = add_scaled(low, value, four(parameters, first))
         middle = add_scaled(middle, value, four(parameters, first + 4))
         high = add_scaled(high, value, four(parameters, first + 8))
@@ -55,22 +66,56 @@ def _times(x: Values, y: Values) -> Values:
 
 
 @formula
-def evaluate(center: Primitive, true: Sides, network: Packed, at: At, dt: Value, gamma: Value) -> Rows:
-    (parameters, features), one = network, like(gamma, 1.0)
-    x = dense_layer(parameters, FIRST, branch_inputs(center, true))
-    for first in range(BLOCKS, HEAD, RESIDUAL):
-        y, slopes = dense_layer(parameters, first + INNER, x), first + SLOPES
-        y = (
-            _leaky(y[:4], four(parameters, slopes))
-            + _leaky(y[4:8], four(parameters, slopes + 4))
-            + _leaky(y[8:], four(parameters, slopes + 8))
-        )
-        y = dense_layer(parameters, first + OUTER, y)
-        x = add_scaled(x[:4], one, y[:4]) + add_scaled(x[4:8], one, y[4:8]) + add_scaled(x[8:], one, y[8:])
-    x = (
-        _times(x[:4], load_four(features, at, 0))
-        + _times(x[4:8], load_four(features, at, 4))
-        + _times(x[8:], load_four(features, at, 8))
-    )
-    alpha = dense_layer(parameters, HEAD, x)
-    return alpha[:3], alpha[3:6], alpha[6:9], alpha[9:]
+def _tanh(x: Values, factor: Value) -> Values:
+    return factor * tanh(x[0]), factor * tanh(x[1]), factor * tanh(x[2]), factor * tanh(x[3])
+
+
+@formula
+def _squashed(x: Values, bound: Value) -> Values:
+    return _tanh(x[:4], bound) + _tanh(x[4:8], bound) + _tanh(x[8:], bound)
+
+
+@formula
+def _squares(center: Primitive, true: Sides, parameters: Array) -> Primitive:
+    return squared_differences(center, true, parameters[FLOOR])
+
+
+@formula
+def _by_variable(a: Values, b: Values, c: Values) -> Values:
+    return a[0], b[0], c[0], a[1], b[1], c[1], a[2], b[2], c[2], a[3], b[3], c[3]
+
+
+@functools.cache
+def _evaluation(sees_domain: bool, squashes: bool, bounds: bool, smooth: bool) -> Formula:
+    def evaluate(center: Primitive, true: Sides, network: Packed, at: At, dt: Value, gamma: Value) -> Rows:
+        (parameters, features), one = network, like(center.density, 1.0)
+        if sees_domain:
+            scales = spread(scaled(parameters[INPUT_FACTOR], four(parameters, SCALES)), one)
+        else:
+            a, b, c, d = _squares(center, true, parameters)
+            factor = like(one, parameters[INPUT_FACTOR])
+            scales = factor / sqrt(a), factor / sqrt(b), factor / sqrt(c), factor / sqrt(d)
+        x = _by_variable(_times(true[0], scales), _times(true[1], scales), _times(true[2], scales))
+        x = dense_layer(parameters, FIRST, _squashed(x, one) if squashes else x)
+        for first in range(BLOCKS, HEAD, RESIDUAL):
+            y, slopes = dense_layer(parameters, first + INNER, x), first + SLOPES
+            if smooth:
+                y = _squashed(y, one)
+            else:
+                low, middle = _leaky(y[:4], four(parameters, slopes)), _leaky(y[4:8], four(parameters, slopes + 4))
+                y = low + middle + _leaky(y[8:], four(parameters, slopes + 8))
+            y = dense_layer(parameters, first + OUTER, y)
+            x = plus(x[:4], y[:4]) + plus(x[4:8], y[4:8]) + plus(x[8:], y[8:])
+        low, middle = _times(x[:4], load_four(features, at, 0)), _times(x[4:8], load_four(features, at, 4))
+        alpha = dense_layer(parameters, HEAD, low + middle + _times(x[8:], load_four(features, at, 8)))
+        if bounds:
+            alpha = _squashed(alpha, like(one, parameters[ALPHA_BOUND]))
+        return alpha[:3], alpha[3:6], alpha[6:9], alpha[9:]
+
+    return formula_for(evaluate, sees_domain, squashes, bounds, smooth)
+
+
+def form(network: DeepONet) -> Form:
+    smooth = network.arguments["activation"] == "tanh"
+    evaluate = _evaluation(network.sees_domain, bool(network.input_bound), bool(network.alpha_bound), smooth)
+    return Form(pack, evaluate, _squares if network.sees_domain else None)

@@ -1,38 +1,51 @@
 """Which networks run inside the kernels."""
 
+from collections.abc import Callable
+from typing import Any
+
 from torch import Tensor, nn
 
 from mlgrad.kernels.layout.tables import pack_table
 from mlgrad.kernels.networks import constant, deeponet, equivariant, tuner
+from mlgrad.kernels.networks.layers import Form
+from mlgrad.kernels.stage.reconstruct import INCREMENTS
 from mlgrad.models.constant import ConstantAlpha
 from mlgrad.models.deeponet import DeepONet
 from mlgrad.models.equivariant import Equivariant
 from mlgrad.models.tuner import Tuner
-from mlgrad.physics.pointwise import Formula
+from mlgrad.solver.correction import correction_of
 from mlgrad.solver.discretization import Discretization
 from mlgrad.solver.settings import Scheme
 
-# Each class's `pack` and `evaluate`. A subclass may compute something else, so only the class itself counts.
-FORMS: dict[type, tuple[Formula, Formula]] = {
-    ConstantAlpha: (constant.pack, constant.evaluate),
-    DeepONet: (deeponet.pack, deeponet.evaluate),
-    Equivariant: (equivariant.pack, equivariant.evaluate),
-    Tuner: (tuner.pack, tuner.evaluate),
+WIDEST = 16  # the adjoint unrolls a layer, and a wider one would compile for minutes
+
+# A subclass may compute something else, so only the class itself counts.
+FORMS: dict[type, Callable[[Any], Form | None]] = {
+    ConstantAlpha: lambda network: Form(constant.pack, constant.evaluate),
+    DeepONet: deeponet.form,
+    Equivariant: lambda network: Form(equivariant.pack, equivariant.evaluate) if network.width <= WIDEST else None,
+    Tuner: lambda network: Form(tuner.pack, tuner.evaluate) if network.width <= WIDEST else None,
 }
 
 
+def form_of(network: nn.Module | None) -> Form | None:
+    return FORMS[type(network)](network) if type(network) in FORMS else None
+
+
+def runs_beside_kernels(network: nn.Module | None) -> bool:
+    """Whether PyTorch has to evaluate it, and hand its outputs to the kernels."""
+    return network is not None and form_of(network) is None
+
+
 def runs_in_kernels(scheme: Scheme, network: nn.Module | None) -> bool:
-    return (network is None or type(network) in FORMS) and not callable(scheme.flux)
-
-
-def network_formula(discretization: Discretization) -> Formula | None:
-    return None if discretization.network is None else FORMS[type(discretization.network)][1]
+    """Whether the kernels can take the stages, whoever evaluates the network."""
+    return not callable(scheme.flux) and type(correction_of(network)) in INCREMENTS
 
 
 def pack_network(discretization: Discretization) -> tuple[Tensor, Tensor]:
-    """The parameters and the table of features; a value of each with no network."""
-    network, nothing = discretization.network, discretization.geometry.area.new_zeros(1, 1)
-    parameters, features = (
-        (nothing[0], nothing) if network is None else FORMS[type(network)][0](network, discretization)
-    )
-    return parameters, pack_table(features)
+    """The parameters and the table of features. A network with no `Form` has only its correction's features."""
+    if form := form_of(discretization.network):
+        parameters, features = form.pack(discretization.network, discretization)
+        return parameters, pack_table(features)
+    features, nothing = discretization.mesh_values.flatten(0, 1), discretization.geometry.area.new_zeros(1, 1)
+    return nothing[0], pack_table(features if len(features) else nothing)

@@ -5,6 +5,7 @@ so is computed once. Packing and evaluation find each piece of either by the sam
 """
 
 from itertools import accumulate
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -17,10 +18,21 @@ from mlgrad.models.equivariant import FLOW_INPUTS, Features, flow_inputs
 from mlgrad.physics.gas import Primitive
 from mlgrad.physics.pointwise import Formula, Triple, Value, formula, like, maximum
 
+SCALES = 0  # where the parameters of a network with `Form.squares` have a place for its four scales
+
 Packed = tuple[Array, Array]  # the parameters and the features
 Rows = tuple[Triple, ...]
 Values = tuple[Value, ...]
 Block = tuple[Values, Values, Values]  # four units, for each neighbour
+
+
+class Form(NamedTuple):
+    """How the kernels run one network."""
+
+    pack: Formula  # (network, discretization) -> parameters and features
+    evaluate: Formula
+    # Four values in each cell. Before each evaluation, their means over the domain to the power -1/2 go to SCALES.
+    squares: Formula | None = None
 
 
 def starts(*sizes: int) -> list[int]:
@@ -116,6 +128,12 @@ def hidden_units(scalars: Values, flow: Block, network: Packed, first: int, at: 
     hidden = _feed(hidden, parameters, first + 48, a[12], b[12], c[12])
     hidden = _feed(hidden, parameters, first + 52, a[13], b[13], c[13])
     return _relu(hidden[0]), _relu(hidden[1]), _relu(hidden[2])
+
+
+@formula
+def squares_at(stencil: tuple[Primitive, ...], squares: Formula, parameters: Array) -> tuple[Primitive]:
+    center, a, b, c = stencil
+    return (squares(center, (minus(a, center), minus(b, center), minus(c, center)), parameters),)
 
 
 @formula

@@ -26,6 +26,8 @@ class ChunkMarcher(Marcher):
         steps = min(self._chunk_steps, min(last_step, self._settings.steps or math.inf) - now.step, in_reach)
         if not self._is_due():  # `now` needs the network's outputs, and a chunk that fails must not have replaced them
             steps = min(steps, -now.step % self._refresh)
+        elif self.engine.network_in_pytorch:
+            steps = min(steps, self._refresh)
         if steps < 2 or self._stale:
             self._take_step(barrier)
             times, whole = [now.time, self.now.time], True
@@ -40,9 +42,11 @@ class ChunkMarcher(Marcher):
     def _take_chunk(self, steps: int, goal: float, barrier: float) -> list[float]:
         """Keep as many of `steps` as pass the audit, and give their times."""
         now, engine = self.now, self.engine
+        if (beside := engine.network_in_pytorch) and self._is_due():
+            self._refresh_if_due(0.0 if self._settings.steady else self._next_step()[0])
 
         def take(count: int) -> Chunk:
-            refreshes = [(now.step + step) % self._refresh == 0 for step in range(count)]
+            refreshes = [(now.step + step) % self._refresh == 0 and not beside for step in range(count)]
             return engine.chunk(now.conserved, refreshes, self._settings, self.constant_step)
 
         chunk = take(steps)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from torch import Tensor
 
 from mlgrad.errors import BreakdownError
-from mlgrad.solver.engine import Engine, Tally
+from mlgrad.solver.engine import Engine, Field, Tally
 from mlgrad.solver.marching.positivity import MAX_HALVINGS, InadmissibleStateError, Outcome, PositiveStepper
 from mlgrad.solver.marching.steady import ResidualHistory
 from mlgrad.solver.settings import Time
@@ -92,16 +92,24 @@ class Marcher:
     def _go_on(self, last_step: float, goal: float, barrier: float) -> None:
         self._take_step(barrier)
 
+    def _next_step(self) -> tuple[float, Field | None]:
+        """Its length, and each cell's wave rate if it takes local steps."""
+        if self.constant_step is not None:
+            return self.constant_step, None
+        now, (local, fastest) = self.now, self.engine.wave_rates(self.now.conserved, self.now.time)
+        dt = (self._settings.cfl or 0) / fastest
+        if not now.time + dt > now.time:
+            cell = int(self.engine.view(local).nan_to_num(math.inf).argmax())
+            raise self._breakdown(cell, "the wave speed has grown so large that the time no longer advances")
+        return dt, local if self._settings.steady else None
+
+    def _refresh_if_due(self, dt: float) -> None:
+        if self._is_due():
+            self.engine.refresh(self.now.conserved, self.now.time, dt)
+            self._stale = False
+
     def _take_step(self, barrier: float) -> None:
-        now, rates, dt = self.now, None, self.constant_step
-        if dt is None:
-            assert self._settings.cfl is not None
-            local, fastest = self.engine.wave_rates(now.conserved, now.time)
-            dt = self._settings.cfl / fastest
-            if not now.time + dt > now.time:
-                cell = int(self.engine.view(local).nan_to_num(math.inf).argmax())
-                raise self._breakdown(cell, "the wave speed has grown so large that the time no longer advances")
-            rates = local if self._settings.steady else None
+        now, (dt, rates) = self.now, self._next_step()
         time, whole_dt = now.time + dt, dt if rates is None else 0.0
         if time >= barrier * (1 - TIME_SLACK):
             if time > barrier * (1 + TIME_SLACK):
@@ -109,9 +117,7 @@ class Marcher:
             time = barrier
             if barrier == self._settings.end:
                 self._before_end = self.progress()
-        if self._is_due():  # for the step before any cut, since those that follow are whole
-            self.engine.refresh(now.conserved, now.time, whole_dt)
-            self._stale = False
+        self._refresh_if_due(whole_dt)  # for the step before any cut, since those that follow are whole
         try:
             outcome = self._stepper.step(
                 now.conserved, dt if rates is None else self._settings.cfl or dt, now.time, rates

@@ -26,6 +26,7 @@ def compiler_available() -> bool:
     except RuntimeError:
         log.warning("No C++ compiler was found, so PyTorch runs eagerly, several times slower. Install g++ for speed.")
         return False
+    log.info("Compiling the step with torch.compile, which can take a minute or more; it is kept for the next run")
     return True
 
 

@@ -8,14 +8,12 @@ from torch import Tensor
 
 from mlgrad.errors import InputError, require_choice, require_count
 from mlgrad.solver.boundaries import BoundaryFaces
-from mlgrad.solver.discretization import Discretization
+from mlgrad.solver.discretization import Discretization, Step
 from mlgrad.solver.engine import Stage
 from mlgrad.solver.integrators import EULER, INTEGRATORS, Integrator
 from mlgrad.solver.pytorch import stages
 from mlgrad.solver.pytorch.compiling import compiled_stage
 from mlgrad.solver.stencil import Stencil
-
-Step = float | Tensor  # a tensor broadcasts to [..., 1, N]
 
 
 class Simulator(Discretization):
@@ -60,13 +58,7 @@ class Simulator(Discretization):
         stencil = self._stencil(conserved, time, euler_dt)
         if self.network is None:
             return torch.zeros_like(stencil.differences)
-        outputs, shape = self.network(stencil), [*conserved.shape[:-2], self.correction.rows, 3, self.mesh.cells]
-        if (found := list(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__) != shape:
-            raise InputError(
-                f"{type(self.network).__name__} must return the shape {shape}, which for alpha is that of "
-                f"stencil.differences, not {found}"
-            )
-        return self.correction.alpha(outputs, self.geometry.interior)
+        return self.correction.alpha(self.checked_outputs(stencil), self.geometry.interior)
 
     def stage(self, stage: Stage, outputs: Tensor | None, predict: bool) -> tuple[Tensor, Tensor]:
         """The new state, and 1 in the cells [..., N] that it took at first order."""
@@ -112,15 +104,8 @@ class Simulator(Discretization):
             raise InputError("boundary states that vary in time need one dt for the whole batch")
         return time + steps * float(dt)
 
-    def _per_cell(self, dt: Step) -> Tensor:
-        """[..., 1 or N]. A tensor, or each new value would be compiled in as a constant."""
-        area = self.geometry.area
-        return torch.atleast_2d(dt.to(area)).squeeze(-2) if isinstance(dt, Tensor) else area.new_full((1,), dt)
-
     def _stencil(self, conserved: Tensor, time: float, seen: Step) -> Stencil:
-        geometry, (center, differences) = self.geometry, self._differences(conserved, self.conditions.at(time))
-        step_ratio = self._per_cell(seen) * geometry.area.rsqrt()
-        return Stencil(center, differences, geometry.to_neighbour, self.shape, self.gamma, step_ratio, geometry)
+        return self.stencil(*self._differences(conserved, self.conditions.at(time)), seen)
 
     def _differences(self, conserved: Tensor, boundary: BoundaryFaces | None) -> tuple[Tensor, Tensor]:
         area = self.geometry.area

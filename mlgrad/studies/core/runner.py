@@ -153,7 +153,7 @@ class Runner:
         case, times = setup.problem.case, setup.problem.times
         frames = np.full((len(times), 4, case.mesh.cells), np.nan, dtype=f"float{self._precision}")
         seconds, breakdown = 0.0, ""
-        with nullcontext() if simulation.engine == "numba" else self._serial:
+        with nullcontext() if simulation.engine == "numba" and not simulation.uses_pytorch else self._serial:
             try:
                 for index, time in enumerate(times):
                     seconds += self._advance(simulation, float(time))
