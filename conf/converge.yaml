@@ -2,6 +2,7 @@ defaults:
   - common
   - study
   - suite: convergence
+  - logger: csv
   - _self_
 
 levels: 4  # meshes: the row's own, then half as many cells each time

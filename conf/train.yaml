@@ -5,15 +5,18 @@ defaults:
   - data: mild
   - model: equivariant
   - optimizer: adam
+  - scheduler: builtin
+  - callbacks: none
   - logger: csv
   - experiment: default
+  - debug: null
 
 resume: null  # a run's last.ckpt, or its folder
 
 stepping: null  # {integrator:NAME,cfl:NUMBER}: the step to train for, which the weights then bring
 
 batch:
-  size: 2  # windows per update, over all devices together
+  size: 2  # windows per update, over all devices together; at most 16384
   order: early  # early (random windows that lean to the start) or shuffled (every window once per epoch)
   rollout: 10  # frames from a window's start to its target
   warmup: 0  # at most this many frames are run first, with no gradient
@@ -29,7 +32,7 @@ loss:
 trainer:  # +trainer.KEY=VALUE passes any other argument to Lightning's Trainer
   max_epochs: 10  # each ends with a validation and a checkpoint
   max_steps: 1500  # updates in all; null with batch.order=shuffled for whole epochs
-  accelerator: cpu  # cpu or gpu
+  accelerator: cpu  # cpu, gpu or auto
   devices: 1  # on each node
   num_nodes: 1
   log_every_n_steps: 50

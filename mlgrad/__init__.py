@@ -28,6 +28,9 @@ _EXPORTS = {
     "cases.vortex": ["vortex"],
     "simulation": ["Simulation", "simulate"],
     "data.settings": ["Batching", "DataSet", "Part", "Reference"],
+    "data.load": ["load_trajectories"],
+    "data.module": ["TrajectoryData"],
+    "training.module": ["LearnedGradient"],
     "training.settings": ["Loss", "Optimizer", "Recipe", "Trainer"],
     "training.fit": ["train"],
 }

@@ -68,3 +68,8 @@ def test_the_inflow_is_recovered(example):
 def test_the_optimised_wedge_agrees_with_shock_theory(example):
     angle = example("optimise_wedge")["angle"].item()
     assert oblique_shock(2.0, angle).pressure_ratio == pytest.approx(1.5, rel=0.01)
+
+
+def test_a_trainer_of_ones_own_gains_on_trajectories_that_it_never_saw(example):
+    assert example("own_trainer")["scores"]["test/gain"] > 1
+    assert isinstance(mlgrad.load_weights("outputs/own_trainer/weights.safetensors").network, mlgrad.Equivariant)

@@ -23,6 +23,7 @@ from mlgrad.cli.config.keys import check_common
 from mlgrad.errors import BreakdownError, InputError
 from mlgrad.files import atomic_path
 from mlgrad.logs import log_level
+from mlgrad.signals import Terminated
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +49,7 @@ def run_job(command: str, composed: DictConfig) -> None:
         if entry.distributed and rank() > 0:
             module.run(config, folder)
             return
-        write_text(folder / "config.yaml", OmegaConf.to_yaml(config, resolve=True))
+        save_config(config, folder)
         with _logging_to(folder / f"{command}.log"), torch_threads(config.threads):
             log.debug("mlgrad %s %s", command, " ".join(task_overrides(hydra)))
             result = strict_json(module.run(config, folder))
@@ -70,6 +71,10 @@ def make_folder(command: str, requested: object) -> Path:
             f"cannot write to the folder {folder} ({error.strerror}); choose another with hydra.run.dir=FOLDER"
         ) from error
     return folder.absolute()
+
+
+def save_config(config: DictConfig, folder: Path) -> None:
+    write_text(folder / "config.yaml", OmegaConf.to_yaml(config, resolve=True))
 
 
 def write_text(path: Path, text: str) -> None:
@@ -142,7 +147,7 @@ def _logging_to(path: Path) -> Iterator[None]:
             yield
     except BaseException as error:
         logger.removeHandler(terminal)
-        expected = isinstance(error, InputError | BreakdownError | KeyboardInterrupt)
+        expected = isinstance(error, InputError | BreakdownError | KeyboardInterrupt | Terminated)
         log.error("%s", str(error) or type(error).__name__, exc_info=not expected)
         raise
     finally:

@@ -10,6 +10,7 @@ from typing import NoReturn
 from mlgrad.cli.commands import COMMANDS
 from mlgrad.cli.messages import suggest
 from mlgrad.errors import BreakdownError, InputError
+from mlgrad.signals import TERMINATED, Terminated, sigterm_raises
 
 OVERVIEW = """\
 A finite volume solver for the 2D Euler equations, with a learned gradient.
@@ -33,13 +34,16 @@ def main(argv: list[str] | None = None) -> int:
     if argv is None:  # the process is ours, and frequent collections slow the imports of PyTorch and Numba
         gc.set_threshold(100_000)
     try:
-        return _dispatch(sys.argv[1:] if argv is None else argv)
+        with sigterm_raises():
+            return _dispatch(sys.argv[1:] if argv is None else argv)
     except InputError as error:
         return _fail(f"error: {error}", 2)
     except BreakdownError as error:
         return _fail(f"the run broke down: {error}", 1)
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
+    except Terminated as error:
+        return _fail(str(error), TERMINATED)
     except BrokenPipeError:
         # The reader has left, as `head` does. Python would fail again on flushing at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -24,6 +24,7 @@ from mlgrad.data.store import FORMAT_VERSION, Origin, TrajectoryFile
 from mlgrad.data.trajectories import initial_states, l1_errors, part_case, start_run, states_at, time_step
 from mlgrad.errors import BreakdownError, InputError
 from mlgrad.files import atomic_path, cache_dir, digest
+from mlgrad.logs import announced_if_slow
 from mlgrad.mesh.refine import project, prolong, split
 from mlgrad.mesh.stored import to_arrays
 from mlgrad.solver.settings import Scheme
@@ -55,12 +56,15 @@ def generate(
 
 
 def _stored_part(name: str, data: DataSet, threads: int, earlier: Origin | None) -> StoredPart:
-    draw, folder = _Draw(name, data, part_case(name, data.parts[name])), cache_dir() / "data"
+    with announced_if_slow(log, f"Making the meshes and initial states of part {name}"):
+        draw, folder = _Draw(name, data, part_case(name, data.parts[name])), cache_dir() / "data"
     request = digest(draw.settings, draw.case.mesh.request)
     # Version 1's name, by which its files and checkpoints know the data.
     own = f"{digest(1, draw.config, draw.case.mesh.fingerprint)}.h5"
     folder.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder / f"{request}.lock"):
+    with announced_if_slow(log, f"Waiting for another process, which is generating part {name}"):
+        lock = FileLock(folder / f"{request}.lock").acquire()
+    with lock:
         others = () if (folder / own).exists() else _opened(sorted(folder.glob("*.h5")), request)
         for origin in chain([earlier], (file.origin for file in others)):
             if origin and origin.request == request:

@@ -1,33 +1,132 @@
 """The Lightning DataModule."""
 
-from collections.abc import Iterator, Sequence
-from itertools import count
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader
 
-from mlgrad.data.generate import StoredPart
-from mlgrad.data.settings import Batching
+from mlgrad.data.generate import StoredPart, generate
+from mlgrad.data.settings import Batching, DataSet
+from mlgrad.data.store import Origin
 from mlgrad.data.windows import Batch, Batches
+from mlgrad.errors import InputError
 from mlgrad.solver.settings import Stepping
+
+Trajectory = tuple[int, int]  # the number of a part, and of one of its validation trajectories
+
+TRAJECTORIES_PER_BATCH = 16  # they run side by side, on the threads of all ranks
+TEST_SEED = 2**32  # added to the data's seed; far from those of a sweep
 
 
 class TrajectoryData(LightningDataModule):
-    """Serves one endless stream of batches from the trainer's current update on, so a run can resume at any update."""
+    """Windows of `data` to train on, and whole trajectories to validate and test on. What is missing is generated.
 
-    def __init__(self, parts: Sequence[StoredPart], batching: Batching, seed: int, stepping: Stepping | None) -> None:
+    `batching` replaces that of the module's recipe. The test trajectories are as many, and of the same kinds, as those
+    for validation, from initial states that neither training nor validation sees.
+    """
+
+    def __init__(self, data: DataSet, batching: Batching | None = None) -> None:
         super().__init__()
-        self.parts, self.batching, self.seed, self.stepping = parts, batching, seed, stepping
+        if not isinstance(data, DataSet):
+            raise InputError(f"TrajectoryData takes a mlgrad.DataSet, not {type(data).__name__}")
+        self.data, self.batching = data, batching
+        self._origins: Mapping[str, Origin] = {}
+        self._parts: list[StoredPart] = []
+        self._test_parts: list[StoredPart] = []
+        self.serve(Batching(), 0, None, None)
 
-    def train_dataloader(self) -> Iterator[Batch]:
-        assert self.trainer is not None
-        batches = Batches(
-            self.parts, self.batching, self.seed, self.stepping, self.trainer.global_rank, self.trainer.world_size
-        )
-        # A generator: this line runs at the first batch, after a checkpoint has restored the count.
-        updates = count(self.trainer.global_step)
-        yield from DataLoader(batches, batch_size=None, sampler=updates, num_workers=self.batching.workers)
+    def serve(self, batching: Batching, seed: int, stepping: Stepping | None, epoch: int | None) -> None:
+        """Take the module's recipe. `epoch` counts the random batches in one; None gives as many as there would be."""
+        self._batching, self._seed, self._stepping, self._epoch = self.batching or batching, seed, stepping, epoch
 
-    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
-        return batch.to(device)
+    def restore(self, origins: Mapping[str, Origin]) -> None:
+        """Go on with a checkpoint's files and meshes, for the parts that are still what it describes."""
+        self._origins = origins
+        if any(part.name in origins and origins[part.name].file != part.origin.file for part in self._parts):
+            self._parts = []
+
+    @property
+    def parts(self) -> list[StoredPart]:
+        self._parts = self._parts or generate(self.data, earlier=self._origins)
+        return self._parts
+
+    @property
+    def test_parts(self) -> list[StoredPart]:
+        if not self._test_parts:
+            parts = {name: replace(part, train={}) for name, part in self.data.parts.items() if part.validation}
+            self._test_parts = generate(replace(self.data, parts=parts, seed=self.data.seed + TEST_SEED))
+        return self._test_parts
+
+    def prepare_data(self) -> None:
+        _ = self.test_parts if self.trainer and self.trainer.testing else self.parts
+
+    def batches(self, rank: int = 0, ranks: int = 1) -> Batches:
+        return Batches(self.parts, self._batching, self._seed, self._stepping, rank, ranks)
+
+    def train_dataloader(self) -> "Epochs":
+        trainer, batches = self.trainer, self.batches(*self._rank())
+        length = self._epoch if self._epoch and self._batching.order == "early" else max(1, batches.per_epoch)
+        if trainer is None or trainer.overfit_batches:  # type: ignore[attr-defined]
+            return Epochs(batches, length, lambda: 0)
+        return Epochs(batches, length, lambda: trainer.fit_loop.total_batch_idx + 1)
+
+    def val_dataloader(self) -> list[Any]:
+        return [self._whole(self.parts)]
+
+    def test_dataloader(self) -> list[Any]:
+        return [self._whole(self.test_parts)]
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return batch.to(device) if isinstance(batch, Batch) else batch
+
+    def _rank(self) -> tuple[int, int]:
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+
+    def _whole(self, parts: list[StoredPart]) -> "WholeTrajectories":
+        every = [(number, index) for number, part in enumerate(parts) for index in range(len(part.file.validation_dt))]
+        return WholeTrajectories(every, *self._rank())
+
+
+class Epochs:
+    """`length` batches at a time from an endless stream, going on from the number that `position` gives.
+
+    It is no DataLoader, because Lightning would give that a sampler of its own, and ranks already share each batch.
+    """
+
+    def __init__(self, batches: Batches, length: int, position: Callable[[], int]) -> None:
+        self.batches, self.length, self.position = batches, length, position
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __iter__(self) -> Iterator[Batch]:
+        first = self.position()  # a generator runs this at the first batch, after a checkpoint has restored the count
+        numbers = range(first, first + self.length)
+        if workers := self.batches.batching.workers:
+            yield from DataLoader(self.batches, batch_size=None, sampler=numbers, num_workers=workers)
+        else:
+            yield from map(self.batches.__getitem__, numbers)
+
+    # These two tell Lightning that it can resume inside an epoch. The Trainer's own count is all the state there is.
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
+
+class WholeTrajectories:
+    """This rank's portion of each batch of trajectories. All ranks have as many batches, and none is repeated."""
+
+    def __init__(self, trajectories: list[Trajectory], rank: int, ranks: int) -> None:
+        size = max(TRAJECTORIES_PER_BATCH, ranks * torch.get_num_threads())
+        self.batches = [trajectories[first : first + size][rank::ranks] for first in range(0, len(trajectories), size)]
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[list[Trajectory]]:
+        return iter(self.batches)

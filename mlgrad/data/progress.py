@@ -1,11 +1,12 @@
-"""The progress bar of data generation and training."""
+"""The progress bar of data generation and the studies."""
 
 from rich.console import Console
-from rich.progress import Progress, TimeElapsedColumn
+from rich.progress import Progress, TextColumn, TimeElapsedColumn
 
 
 def progress_bar() -> Progress:
     """A bar with the time taken and the time left, drawn only on a terminal."""
     console = Console(stderr=True)
-    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
+    name = TextColumn("{task.description}", markup=False)  # a user's name for a part or a case
+    columns = (name, *Progress.get_default_columns()[1:], TimeElapsedColumn())
     return Progress(*columns, console=console, refresh_per_second=2, transient=True, disable=not console.is_terminal)

@@ -10,6 +10,8 @@ from mlgrad.mesh.generate import MeshSpec
 from mlgrad.solver.integrators import INTEGRATORS
 from mlgrad.solver.settings import Scheme, Stepping, Time
 
+MAX_BATCH = 16384  # on the paper's mesh, the frames of so many windows take 1.4 GB
+
 
 @dataclass(frozen=True)
 class Part:
@@ -106,3 +108,4 @@ class Batching:
         require_choice("batch.order", self.order, ("early", "shuffled"))
         for key, least in (("size", 1), ("rollout", 1), ("warmup", 0), ("workers", 0)):
             require_count(f"batch.{key}", getattr(self, key), least=least)
+        require_count("batch.size", self.size, most=MAX_BATCH)

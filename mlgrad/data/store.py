@@ -1,7 +1,7 @@
 """The HDF5 file of one part. docs/formats.md lists its layout."""
 
 import json
-import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,15 +26,22 @@ class Origin(NamedTuple):
     projections: list[list[float]]  # [4, 4] of the initial and boundary states, onto fixed random vectors
 
 
+def open_hdf5(path: Path) -> h5py.File:
+    """With no lock, which some file systems lack. HDF5 refuses that if this process has the file open with one."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError:
+        return h5py.File(path, "r")
+
+
 class TrajectoryFile:
-    """Reads frames from disk as they are asked for, through a handle that each process opens for itself."""
+    """Reads frames from disk as they are asked for. It keeps nothing open, so h5py can open the file at any time."""
 
     def __init__(self, path: Path, request: str | None = None) -> None:
         """`origin` is read only from a file that was made for `request`."""
         self.path = path
-        self._reader: tuple[int, h5py.Dataset] | None = None
         try:
-            with h5py.File(path, "r", locking=False) as file:
+            with open_hdf5(path) as file:
                 if file.attrs["format_version"] > FORMAT_VERSION:
                     raise InputError(f"{path} has format version {file.attrs['format_version']}; upgrade mlgrad")
                 self.config: dict[str, Any] = json.loads(file.attrs["config"])
@@ -42,7 +49,10 @@ class TrajectoryFile:
                 self.origin: Origin | None = None
                 if request is not None and file.attrs.get("request") == request:
                     self.origin = Origin(path.name, request, from_arrays(file), file["projections"][:].tolist())
-                self.trajectories, self.frames = file["train/conserved"].shape[:2]
+                frames = file["train/conserved"]
+                self.trajectories, self.frames, _, self.cells = frames.shape
+                # Where the frames lie as one plain array; None if a tool has compressed or converted them.
+                self._offset: int | None = frames.id.get_offset() if frames.dtype == np.float32 else None
                 self.dt: list[float] = file["train/dt"][:].tolist()
                 self.validation_dt: list[float] = file["validation/dt"][:].tolist()
         except InputError:
@@ -52,16 +62,26 @@ class TrajectoryFile:
 
     def frame(self, trajectory: int, frame: int) -> np.ndarray:
         """Conserved variables [4, N] of a training trajectory."""
-        if self._reader is None or self._reader[0] != os.getpid():
-            self._reader = os.getpid(), h5py.File(self.path, "r", locking=False)["train/conserved"]
-        return self._reader[1][trajectory, frame]
+        return self.read([(trajectory, frame)])[0]
+
+    def read(self, places: Sequence[tuple[int, int]]) -> np.ndarray:
+        """`frame` for each pair of a trajectory and a frame: [B, 4, N]. Plain reads take a fraction of h5py's time."""
+        if self._offset is None:
+            with open_hdf5(self.path) as stored:
+                return np.stack([stored["train/conserved"][place] for place in places], dtype=np.float32)
+        found = np.empty((len(places), 4, self.cells), np.float32)
+        with self.path.open("rb", buffering=0) as file:
+            for values, (trajectory, frame) in zip(found, places, strict=True):
+                if not (0 <= trajectory < self.trajectories and 0 <= frame < self.frames):
+                    raise IndexError(f"{self.path} has no frame {frame} of trajectory {trajectory}")
+                file.seek(self._offset + (trajectory * self.frames + frame) * values.nbytes)
+                if file.readinto(values) != values.nbytes:
+                    raise InputError(f"{self.path} has been cut short; delete it, and it is generated again")
+        return found
 
     def validation(self, trajectory: int) -> tuple[list[int], Tensor, np.ndarray]:
         """The stored steps [F], the conserved variables [F, 4, N] and the classical scheme's errors [F] at them."""
-        with h5py.File(self.path, "r", locking=False) as file:
+        with open_hdf5(self.path) as file:
             group = file["validation"]
             frames = torch.from_numpy(group["conserved"][trajectory])
             return group["step"][:].tolist(), frames, group["classical_error"][trajectory]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_reader": None}

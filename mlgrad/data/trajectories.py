@@ -90,5 +90,9 @@ def states_at(run: Simulation, dt: float, steps: Sequence[int]) -> Iterator[Tens
 def l1_errors(run: Simulation, dt: float, steps: Sequence[int], reference: Tensor) -> np.ndarray:
     """The sums over cells and primitives of the distance from `reference` [F, 4, N], conserved, at `steps` [F]."""
     states = torch.stack([state.double() for state in states_at(run, dt, steps)])
-    difference = to_primitive(states, run.case.gamma) - to_primitive(reference.double(), run.case.gamma)
+    return l1_distances(states, reference, run.case.gamma)
+
+
+def l1_distances(states: Tensor, reference: Tensor, gamma: float) -> np.ndarray:
+    difference = to_primitive(states, gamma) - to_primitive(reference.double(), gamma)
     return difference.abs().sum(dim=(1, 2)).numpy()

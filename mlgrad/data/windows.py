@@ -70,6 +70,8 @@ class Batches(Dataset[Batch]):
         rank: int = 0,
         ranks: int = 1,
     ) -> None:
+        if batching.size % ranks:
+            raise InputError(f"batch.size={batching.size} is shared by {ranks} devices; make it a multiple of that")
         # Plain data alone, since loader processes may get this by pickle.
         self.files, self.strides = [part.file for part in parts], [part.settings.stride for part in parts]
         self.paces = [_pace(part, stepping) for part in parts]
@@ -110,11 +112,12 @@ class Batches(Dataset[Batch]):
         windows = everyone[own]
         # A pace is set by the whole batch, so that the number of ranks changes nothing.
         read, kept = (everyone, own) if pace else (windows, slice(None))
-        frames = [file.frame(w.trajectory, w.frame + w.warmup + self.batching.rollout) for w in read]
-        targets = torch.from_numpy(np.stack(frames))
+        targets = torch.from_numpy(
+            file.read([(w.trajectory, w.frame + w.warmup + self.batching.rollout) for w in read])
+        )
         dt = torch.tensor([file.dt[window.trajectory] for window in read], dtype=torch.float64)
         stride = pace.steps(stored * dt, targets) if pace else stored
-        start = torch.from_numpy(np.stack([file.frame(trajectory, frame) for trajectory, frame, _ in windows]))
+        start = torch.from_numpy(file.read([(trajectory, frame) for trajectory, frame, _ in windows]))
         return Batch(part, windows, start, targets[kept], dt[kept].view(-1, 1, 1) * (stored / stride), stride)
 
     def _shuffled(self, epoch: int) -> list[tuple[int, np.ndarray]]:

@@ -15,11 +15,11 @@ from torch import nn
 from mlgrad.errors import InputError
 from mlgrad.files import atomic_path
 from mlgrad.mesh.generate import MeshSpec
+from mlgrad.models.arguments import Builder, attributes_of, constructor_arguments, own_network
 from mlgrad.models.constant import ConstantAlpha
 from mlgrad.models.deeponet import DeepONet
 from mlgrad.models.equivariant import Equivariant
 from mlgrad.models.tuner import Tuner
-from mlgrad.solver.correction import Network
 from mlgrad.solver.settings import Scheme, Stepping, Time
 
 log = logging.getLogger(__name__)
@@ -63,15 +63,23 @@ def shipped_weights() -> list[str]:
     return sorted(path.stem for path in SHIPPED.glob("*.safetensors"))
 
 
+def network_header(network: nn.Module, scheme: Scheme) -> dict[str, Any]:
+    """All that it takes to build the network again, as plain data."""
+    kind, names = type(network), {built_in: name for name, built_in in BUILT_IN.items()}
+    return {
+        "network": names.get(kind, f"{kind.__module__}.{kind.__qualname__}"),
+        "arguments": constructor_arguments(network),
+        **({} if kind in names else {"attributes": attributes_of(network)}),
+        "scheme": stored_scheme(scheme),
+    }
+
+
 def save_weights(path: str | Path, network: nn.Module, scheme: Scheme, config: dict[str, Any] | None = None) -> None:
     """Write `network` to `path`, with the `scheme` that it was trained inside and any `config` that JSON can hold."""
-    kind, names = type(network), {built_in: name for name, built_in in BUILT_IN.items()}
     tensors = {name: x.detach().to("cpu", copy=True).contiguous() for name, x in network.state_dict().items()}
     header = {
         "format_version": FORMAT_VERSION,
-        "network": names.get(kind, f"{kind.__module__}.{kind.__qualname__}"),
-        "arguments": network.arguments if isinstance(network, Network) else {},
-        "scheme": stored_scheme(scheme),
+        **network_header(network, scheme),
         "config": config or {},
         "checksum": _checksum(tensors),
     }
@@ -80,11 +88,12 @@ def save_weights(path: str | Path, network: nn.Module, scheme: Scheme, config: d
         scratch.write_bytes(save(tensors, {"mlgrad": json.dumps(header, default=str)}))
 
 
-def load_weights(source: str | Path, network: nn.Module | None = None, *, flux: Any = None) -> Weights:
+def load_weights(source: str | Path, network: nn.Module | Builder | None = None, *, flux: Any = None) -> Weights:
     """Read the shipped weights with the name `source`, or the file at that path.
 
-    Loading runs no code, so weights of your own class need an instance of it as `network`, and weights trained with
-    your own flux function need that as `flux`. A built-in network is always built from the file alone.
+    Loading runs no code, so weights of your own network need its class as `network`. That is called with the arguments
+    in the file; an instance is checked against them. Weights trained with your own flux function need that as `flux`.
+    A built-in network is always built from the file alone.
     """
     path = SHIPPED / f"{source}.safetensors" if source in shipped_weights() else Path(source).expanduser()
     if not path.is_file():
@@ -105,10 +114,7 @@ def load_weights(source: str | Path, network: nn.Module | None = None, *, flux: 
         if header["scheme"]["flux"] is None and flux is None:
             raise InputError("it was trained with a flux function of your own; pass that to load_weights as `flux`")
         scheme = Scheme(**header["scheme"] | {"flux": header["scheme"]["flux"] or flux})
-        network = _build(header, tensors, network)
-        if any(x.dtype == torch.float64 for x in tensors.values()):
-            network.double()
-        network.load_state_dict(tensors)
+        network = build_network(header, tensors, network)
         weights = Weights(network, scheme, header["config"])
         _TRAINED_FOR[network] = weights.stepping
         return weights
@@ -126,16 +132,24 @@ def _checksum(tensors: dict[str, torch.Tensor]) -> int:
     return zlib.crc32(b"".join(tensors[name].flatten().view(torch.uint8).numpy().tobytes() for name in sorted(tensors)))
 
 
-def _build(header: dict[str, Any], tensors: dict[str, torch.Tensor], given: nn.Module | None) -> nn.Module:
-    if (kind := header["network"]) in BUILT_IN:
-        if header["format_version"] == 1:  # it kept no arguments, and the only one was a width
-            header["arguments"] = {"width": len(tensors["hidden.bias"])} if "hidden.bias" in tensors else {}
-        # Initial values are thrown away, so drawing them must not move the caller's random numbers.
-        with torch.random.fork_rng(devices=[]):
-            return BUILT_IN[kind](**header["arguments"])
-    if given is None:
-        raise InputError(
-            f"it holds your own network, {kind}, and loading runs no code; name the class with +model._target_={kind}, "
-            "or pass an instance to load_weights"
-        )
-    return given
+def build_network(
+    header: dict[str, Any], tensors: dict[str, torch.Tensor], given: nn.Module | Builder | None
+) -> nn.Module:
+    """The network that a header describes, with these values."""
+    # Initial values are thrown away, so drawing them must not move the caller's random numbers.
+    with torch.random.fork_rng(devices=[]):
+        if (kind := header["network"]) in BUILT_IN:
+            # Version 1 kept no arguments, and the only one was a width.
+            width = {"width": len(tensors["hidden.bias"])} if "hidden.bias" in tensors else {}
+            network = BUILT_IN[kind](**header.get("arguments", width))
+        elif given is None:
+            raise InputError(
+                f"it holds your own network, {kind}, and loading runs no code; name the class with "
+                f"+model._target_={kind}, or pass it as `network`"
+            )
+        else:
+            network = own_network(header, given)
+    if any(x.dtype == torch.float64 for x in tensors.values()):
+        network.double()
+    network.load_state_dict(tensors)
+    return network

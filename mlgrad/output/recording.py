@@ -2,15 +2,12 @@
 
 import logging
 import math
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from time import monotonic
 
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 
 from mlgrad.output.solution import SolutionWriter
+from mlgrad.signals import deferred_signals
 from mlgrad.simulation import Simulation
 from mlgrad.solver.marching.loop import TIME_SLACK
 
@@ -29,7 +26,7 @@ def record(simulation: Simulation, writer: SolutionWriter, snapshots: int, save_
     log.info("Stepping, and saving to %s", writer.path.name)
     writer.keep_frame()
     while True:
-        with _deferred_signals() as caught:
+        with deferred_signals() as caught:
             try:
                 _march(simulation, writer, snapshots, save_seconds, caught)
             finally:
@@ -97,26 +94,3 @@ def _fraction_done(simulation: Simulation) -> float:
     if settings.steady and settings.tolerance < 1:
         fractions.append(math.log(max(residual_fall(simulation), settings.tolerance), settings.tolerance))
     return max(fractions)
-
-
-@contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
-    """Hold back Ctrl-C and SIGTERM until the block has ended. A second one acts at once."""
-    caught: list[int] = []
-    on_main_thread = threading.current_thread() is threading.main_thread()
-    handlers = {int(number): signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if on_main_thread}
-    handlers = {number: handler for number, handler in handlers.items() if handler not in (None, signal.SIG_IGN)}
-
-    def hold(number: int, _: object) -> None:
-        caught.append(number)
-        signal.signal(number, handlers[number])
-
-    for number in handlers:
-        signal.signal(number, hold)
-    try:
-        yield caught
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-    for number in caught:
-        signal.raise_signal(number)

@@ -1,19 +1,27 @@
 """Checkpoints: plain data that loads with weights_only=True, written so that a kill cannot break them."""
 
+import json
 import logging
 import re
 from collections.abc import Sequence
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from torch import nn
 
 from mlgrad.data.generate import StoredPart
+from mlgrad.data.settings import Batching
 from mlgrad.data.store import Origin
 from mlgrad.errors import InputError
 from mlgrad.files import atomic_path
 from mlgrad.mesh.stored import from_arrays, to_arrays
+from mlgrad.models.arguments import described
+from mlgrad.models.weights import BUILT_IN, Builder, build_network, network_header
+from mlgrad.solver.settings import Scheme
+from mlgrad.training.settings import Loss, Optimizer, Recipe, Trainer
 
 log = logging.getLogger(__name__)
 
@@ -22,18 +30,43 @@ NAME = "last.ckpt"
 
 
 class AtomicCheckpoints(TorchCheckpointIO):
-    """Stamps each checkpoint with the run's config, and with `settings`: all that a resumed run must share with it."""
-
-    def __init__(self, config: dict[str, Any], settings: dict[str, Any], parts: Sequence[StoredPart]) -> None:
-        data = {}
-        for part in parts:
-            mesh = {key: torch.tensor(array) for key, array in to_arrays(part.origin.mesh).items()}
-            data[part.name] = part.origin._asdict() | {"mesh": mesh}
-        self.stamp = {"format_version": FORMAT_VERSION, "config": config, "settings": settings, "data": data}
+    """Lightning writes in the temporary folder, and a move from there to another disk is no longer atomic."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None) -> None:
         with atomic_path(path) as scratch:
-            torch.save(checkpoint | self.stamp, scratch)
+            torch.save(checkpoint, scratch)
+
+
+def stamp(
+    network: nn.Module,
+    scheme: Scheme,
+    parts: Sequence[StoredPart],
+    recipe: Recipe,
+    accumulated: int,
+    config: dict[str, Any] | None,
+) -> dict[str, Any]:
+    """What a checkpoint says of its run. `settings` are those that a resumed run may not change."""
+    sections = {"scheme": scheme, "batch": recipe.batch, "loss": recipe.loss, "optimizer": recipe.optimizer}
+    settings = {f"{name}.{key}": value for name, section in sections.items() for key, value in vars(section).items()}
+    del settings["batch.workers"]
+    if not callable(recipe.optimizer.schedule):
+        del settings["optimizer.interval"]
+    if accumulated > 1:
+        settings["trainer.accumulate_grad_batches"] = accumulated
+    settings |= {f"loss.{name}": weight for name, weight in settings.pop("loss.others").items()}
+    settings |= {f"data.parts.{part.name}": [part.file.path.name, part.settings.weight] for part in parts}
+    settings["model"] = [type(network).__name__, sum(parameter.numel() for parameter in network.parameters())]
+    settings |= {"seed": recipe.seed, "precision": recipe.precision, "stepping": recipe.stepping}
+    if config is None:
+        options = {key: described(value) for key, value in recipe.trainer.options.items()}  # asdict would copy them
+        config = asdict(replace(recipe, trainer=replace(recipe.trainer, options=options)))
+        config |= {"scheme": vars(scheme), "data": {part.name: part.file.config for part in parts}}
+    data = {}
+    for part in parts:
+        mesh = {key: torch.tensor(array) for key, array in to_arrays(part.origin.mesh).items()}
+        data[part.name] = part.origin._asdict() | {"mesh": mesh}
+    plain = {"config": config, "settings": settings, "network": network_header(network, scheme)}
+    return {"format_version": FORMAT_VERSION, "data": data, **json.loads(json.dumps(plain, default=described))}
 
 
 def checkpoint_path(path: str | Path) -> Path:
@@ -47,12 +80,60 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
         raise InputError(f"resume: there is no {path}; give a run's {NAME}, or start again if the run left none")
     try:
         checkpoint = dict(torch.load(path, map_location="cpu", weights_only=True))
-        version = checkpoint["format_version"]
     except Exception as error:  # unpickling damaged bytes can raise nearly anything
         raise InputError(f"resume: {path} is damaged, or is no mlgrad checkpoint; give a run's {NAME}") from error
+    require_format(checkpoint, path)
+    return checkpoint
+
+
+def require_format(checkpoint: dict[str, Any], path: object) -> None:
+    if not isinstance(version := checkpoint.get("format_version"), int):
+        raise InputError(f"resume: {path} is no mlgrad checkpoint; give a run's {NAME}")
     if version > FORMAT_VERSION:
         raise InputError(f"resume: {path} has format version {version}; upgrade mlgrad to read it")
-    return checkpoint
+
+
+def stored_network(checkpoint: dict[str, Any], given: nn.Module | Builder | None) -> nn.Module:
+    state, header = checkpoint["state_dict"], checkpoint.get("network")
+    tensors = {key.removeprefix("network."): values for key, values in state.items() if key.startswith("network.")}
+    if header is None:  # version 1 has only the name of the class
+        name = checkpoint["settings"]["model"][0]
+        header = {"network": {kind.__name__: key for key, kind in BUILT_IN.items()}.get(name, name)}
+    return build_network(header | {"config": checkpoint["config"]}, tensors, given)
+
+
+def stored_scheme(checkpoint: dict[str, Any]) -> Scheme:
+    stored = checkpoint.get("network", {}).get("scheme") or _section(checkpoint, "scheme")
+    if stored["flux"] is None:
+        raise InputError("the checkpoint was trained with a flux function of your own; pass its Scheme as `scheme`")
+    return Scheme(**stored)
+
+
+def stored_recipe(checkpoint: dict[str, Any]) -> Recipe:
+    """For one device, and without further arguments for Lightning: those are the next Trainer's business."""
+    settings, config, loss = checkpoint["settings"], checkpoint["config"], _section(checkpoint, "loss")
+    others = {key: loss.pop(key) for key in loss.keys() - {field.name for field in fields(Loss)}}
+    trainer = config.get("trainer", {})
+    kept = {key: trainer[key] for key in ("max_epochs", "max_steps", "compile", "recompute") if key in trainer}
+    try:
+        return Recipe(
+            Batching(**_section(checkpoint, "batch")),
+            Loss(**loss, others=others),
+            Optimizer(**_section(checkpoint, "optimizer")),
+            Trainer(**kept),
+            engine=config.get("engine", "auto"),
+            **{key: settings[key] for key in ("seed", "precision", "stepping")},
+        )
+    except InputError as error:
+        raise InputError(
+            "the checkpoint's recipe has an optimiser, scheduler or loss term of your own, and loading runs no code; "
+            "pass a Recipe as `recipe`"
+        ) from error
+
+
+def _section(checkpoint: dict[str, Any], name: str) -> dict[str, Any]:
+    settings = checkpoint["settings"]
+    return {key.removeprefix(f"{name}."): value for key, value in settings.items() if key.startswith(f"{name}.")}
 
 
 def data_origins(checkpoint: dict[str, Any]) -> dict[str, Origin]:

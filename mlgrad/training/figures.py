@@ -2,7 +2,9 @@
 
 import copy
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -12,7 +14,8 @@ from mlgrad.data.generate import StoredPart
 from mlgrad.data.trajectories import start_run, states_at
 from mlgrad.errors import BreakdownError
 from mlgrad.output.fields import draw_field
-from mlgrad.physics.losses import PENALTIES
+from mlgrad.output.figures import add_legend, optional_figure, save_figure
+from mlgrad.output.names import shortened
 from mlgrad.solver.integrators import INTEGRATORS
 from mlgrad.solver.pytorch.simulator import Simulator
 from mlgrad.solver.settings import Scheme, Stepping
@@ -27,13 +30,13 @@ def draw_figures(
     stepping: Stepping | None,
 ) -> dict[str, Path]:
     paths = {name: folder / f"{name}.png" for name in ("learning_curve", "fields", "alpha")}
-    _draw_learning_curve(history, paths["learning_curve"])
+    with optional_figure(paths["learning_curve"]):
+        _draw_learning_curve(history, paths["learning_curve"])
     part = next(part for part in parts if part.file.validation_dt)
-    try:
+    # Validation has reported any breakdown.
+    with optional_figure(paths["alpha"]), optional_figure(paths["fields"]), suppress(BreakdownError):
         _draw_fields(part, scheme, copy.deepcopy(network).float(), stepping, paths["fields"], paths["alpha"])
-    except BreakdownError:  # validation has reported it
-        del paths["fields"], paths["alpha"]
-    return paths
+    return {name: path for name, path in paths.items() if path.exists()}
 
 
 def _draw_learning_curve(history: Sequence[dict[str, float]], path: Path) -> None:
@@ -41,9 +44,10 @@ def _draw_learning_curve(history: Sequence[dict[str, float]], path: Path) -> Non
     parts = [key for key in keys if key.startswith("val/gain/")]
     gains = {"val/gain": ("mean", "ko-"), "val/worst": ("worst trajectory", "k:")}
     gains |= {key: (key.removeprefix("val/gain/"), "-") for key in parts if len(parts) > 1}
+    terms = [key for key in keys if key.startswith("loss/") and key not in ("loss/data", "loss/total")]
     panels = {
         "data term": {"loss/data": ("training windows", "-")},
-        "weighted penalties": {f"loss/{name}": (name, "-") for name in PENALTIES if f"loss/{name}" in keys},
+        "weighted penalties": {key: (key.removeprefix("loss/"), "-") for key in terms},
         "validation gain (%)": gains,
     }
     panels = {title: curves for title, curves in panels.items() if curves}
@@ -54,10 +58,11 @@ def _draw_learning_curve(history: Sequence[dict[str, float]], path: Path) -> Non
             axes.plot([row["update"] for row in rows], [row[key] for row in rows], style, label=label)
         axes.set(xlabel="update", title=title)
         axes.grid(alpha=0.3)
-        axes.legend(fontsize="small", **({"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(curves) > 4 else {}))
+        beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(curves) > 4 else {}
+        add_legend(axes, fontsize="small", **beside)
     if axes.get_ylim()[0] < -50 < axes.get_ylim()[1]:  # one run that broke down would flatten all the rest
         axes.set_ylim(bottom=-50)
-    figure.savefig(path, dpi=120)
+    save_figure(figure, path, dpi=120)
 
 
 def _draw_fields(
@@ -77,7 +82,7 @@ def _draw_fields(
         state = next(states_at(run, dt, [steps[frame]]))
         densities[name] = state[0]
     limits = float(reference[frame, 0].min()), float(reference[frame, 0].max())
-    _draw_row(part, densities, limits, f"Density at step {steps[frame]}, part {part.name}", fields)
+    _draw_row(part, densities, limits, f"Density at step {steps[frame]}, part {shortened(part.name)}", fields)
     with torch.no_grad():  # with the run's mean step, since a network may depend on it
         simulator = Simulator(case.mesh, scheme, network, case.boundaries, gamma=case.gamma)
         seen = simulator.correction.seen_step(INTEGRATORS[run.settings.integrator], run.time / run.step)
@@ -102,4 +107,4 @@ def _draw_row(
         axes.set_title(name)
     figure.colorbar(drawn, ax=row)
     figure.suptitle(title)
-    figure.savefig(path, dpi=110)
+    save_figure(figure, path, dpi=110)

@@ -1,40 +1,46 @@
-"""Train a network: the library's entry."""
+"""Train a network: `LearnedGradient` and `TrajectoryData` in a Trainer that leaves its results in one folder."""
 
 import inspect
-import json
 import logging
 import signal
+import sys
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import lightning.pytorch as lightning
 import torch
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar, RichProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
 
-from mlgrad.data.generate import StoredPart, generate
 from mlgrad.data.module import TrajectoryData
 from mlgrad.data.settings import DataSet
-from mlgrad.errors import BreakdownError, InputError
+from mlgrad.errors import InputError
 from mlgrad.logs import log_level
-from mlgrad.models.weights import save_weights
-from mlgrad.simulation import DTYPES
+from mlgrad.signals import Terminated, deferred_signals
 from mlgrad.solver.settings import Scheme
 from mlgrad.threads import torch_threads
 from mlgrad.training import checkpoints
+from mlgrad.training.callbacks import WEIGHTS, LastCheckpoint, Monitor, Stopped
 from mlgrad.training.figures import draw_figures
+from mlgrad.training.metrics import MetricsFile
 from mlgrad.training.module import LearnedGradient
-from mlgrad.training.monitor import WEIGHTS, Monitor
+from mlgrad.training.position import leave_signals_alone
 from mlgrad.training.ranks import start_ranks
 from mlgrad.training.settings import Recipe, Trainer
+
+log = logging.getLogger(__name__)
+
+STOPPING = "Saving and stopping, after the update or validation in hand. A second Ctrl-C stops at once"
 
 
 @dataclass(frozen=True)
@@ -63,7 +69,7 @@ def train(
     *,
     resume: str | Path | None = None,
     threads: int | None = None,
-    logger: Logger | None = None,
+    logger: Logger | Iterable[Logger] | None = None,
     config: dict[str, Any] | None = None,
 ) -> Trained:
     """Train `network` inside `scheme`, making the data if it is missing, and leave it with its best validated weights.
@@ -73,40 +79,31 @@ def train(
     """
     recipe, folder, threads = recipe or Recipe(), Path(folder).absolute(), threads or torch.get_num_threads()
     _check(network, data, recipe.trainer)
-    checkpoint = None if resume is None else checkpoints.read_checkpoint(resume)
-    parts = generate(data, threads, checkpoints.data_origins(checkpoint or {}))
-    settings = _settings(network, scheme, parts, recipe)
-    config = _plain(config or {**asdict(recipe), "data": {part.name: part.file.config for part in parts}})
-    if checkpoint is not None:
-        checkpoints.require_same_settings(checkpoint, settings, config)
-    module = LearnedGradient(network.to(DTYPES[recipe.precision]), scheme, parts, recipe)
-    monitor = Monitor(folder, config, max(1, threads // recipe.trainer.devices))
-    path = None if resume is None else checkpoints.checkpoint_path(resume).absolute()
-    fit = partial(_fit, module, monitor, checkpoints.AtomicCheckpoints(config, settings, parts), path)
+    module, trajectories = LearnedGradient(network, scheme, recipe), TrajectoryData(data)
+    module.config = config or None
+    if resume is not None:
+        trajectories.restore(checkpoints.data_origins(checkpoints.read_checkpoint(resume)))
+        resume = checkpoints.checkpoint_path(resume).absolute()
+    with torch_threads(threads):
+        parts = trajectories.parts
+    fit = partial(_fit, module, trajectories, folder, resume, max(1, threads // recipe.trainer.devices))
     started = time.perf_counter()
     with start_ranks(recipe.trainer.devices, recipe.trainer.num_nodes, fit) as environment:
-        trainer = fit(environment, logger)
-    if monitor.stuck:
-        raise BreakdownError(
-            f"every update of the epoch up to update {trainer.global_step} had a loss or gradient that was not finite. "
-            "Lower optimizer.lr, batch.rollout, or the data's co or cfl"
-        )
-    if not monitor.best:
-        raise InputError(f"Lightning stopped before the first update; check trainer: {dict(recipe.trainer.options)}")
+        trainer, monitor = fit(environment, logger)
     network.load_state_dict(monitor.best_state)
     figures = {}
     if trainer.is_global_zero:
-        # Again, since a resumed run may have found its best in another folder.
-        save_weights(folder / WEIGHTS, network, scheme, config)
-        monitor.write_metrics()
-        figures = draw_figures(folder, monitor.history, parts, scheme, network, recipe.step)
+        figures = draw_figures(folder, monitor.metrics.rows, parts, scheme, network, recipe.step)
+    prefix = "val/gain/"
     return Trained(
         weights=folder / WEIGHTS,
-        parameters=sum(parameter.numel() for parameter in network.parameters()),
+        parameters=module.parameter_count,
         val_gain=monitor.best["val/gain"],
         val_worst=monitor.best["val/worst"],
-        part_gains={part.name: monitor.best[f"val/gain/{part.name}"] for part in parts if part.file.validation_dt},
-        initial_gain=monitor.history[0]["val/gain"],
+        part_gains={
+            part.name: monitor.best[prefix + part.name] for part in parts if prefix + part.name in monitor.best
+        },
+        initial_gain=monitor.validations[0]["val/gain"],
         best_update=int(monitor.best["update"]),
         updates=trainer.global_step,
         skipped_updates=int(module.skipped),
@@ -119,35 +116,93 @@ def train(
 
 def _fit(
     module: LearnedGradient,
-    monitor: Monitor,
-    saver: checkpoints.AtomicCheckpoints,
+    data: TrajectoryData,
+    folder: Path,
     resume: Path | None,
+    threads: int,
     environment: ClusterEnvironment,
-    logger: Logger | None = None,
-) -> lightning.Trainer:
+    logger: Logger | Iterable[Logger] | None = None,
+) -> tuple[lightning.Trainer, Monitor]:
     """One rank's part of the work."""
-    settings = module.recipe.trainer
+    recipe = module.recipe
+    data.serve(recipe.batch, recipe.seed, recipe.step, None)
+    metrics = MetricsFile(folder, lambda: trainer.global_step)
+    monitor = Monitor(folder, metrics, recipe.length(data.batches().per_epoch)[0])
+    last = LastCheckpoint(monitor)
+    with _quiet_lightning(), torch_threads(threads):
+        trainer = _trainer(recipe, folder, environment, [*_listed(logger), metrics], [monitor, last])
+        if resume is None:
+            trainer.validate(module, datamodule=data, verbose=False)
+        stop = None
+        with deferred_signals(STOPPING if trainer.is_global_zero else "") as last.signals:
+            try:
+                trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+                _finish(trainer, module, last, resume)
+            except Stopped as stopped:
+                (stop,) = stopped.args
+            finally:
+                if (stop or last.signals) and last.saved is not None and trainer.is_global_zero:
+                    log.info("Update %d is saved in %s", last.saved, last.path)
+        if stop:  # another rank had the signal, or a handler of the caller's has let it pass
+            raise KeyboardInterrupt if stop == signal.SIGINT else Terminated
+    return trainer, monitor
+
+
+def _finish(trainer: lightning.Trainer, module: LearnedGradient, last: LastCheckpoint, resume: Path | None) -> None:
+    monitor, step = last.monitor, trainer.global_step
+    if not step:
+        raise InputError(f"Lightning stopped before the first update; check trainer: {module.recipe.trainer.options}")
+    if resume and not module.objectives and trainer.is_global_zero:
+        log.info("That run had already finished, at update %d. To go on, raise trainer.max_steps or max_epochs", step)
+    if not monitor.validations or monitor.validations[-1]["update"] < step:  # as with check_val_every_n_epoch
+        trainer.validate(module, datamodule=module.data, verbose=False)
+    monitor.write(trainer, module)  # again, since a resumed run may have found its best in another folder
+    last.save(trainer)
+
+
+def _trainer(
+    recipe: Recipe, folder: Path, environment: ClusterEnvironment, loggers: list[Logger], own: list[lightning.Callback]
+) -> lightning.Trainer:
+    settings, options = recipe.trainer, dict(recipe.trainer.options)
+    callbacks = _listed(options.pop("callbacks", None))
+    for callback in callbacks:
+        if not isinstance(callback, lightning.Callback):
+            raise InputError(f"a callback must be a Lightning Callback or have a _target_, and {callback!r} does not")
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    if not has_bar and options.get("enable_progress_bar", sys.stderr.isatty()):
+        callbacks.append(RichProgressBar(refresh_rate=2, console_kwargs={"stderr": True}))
     arguments: dict[str, Any] = {
         "accelerator": settings.accelerator,
         "devices": settings.devices,
         "num_nodes": settings.num_nodes,
         "strategy": DDPStrategy() if settings.devices * settings.num_nodes > 1 else "auto",
-        "max_steps": module.updates,
-        "logger": logger or False,
-        "default_root_dir": monitor.folder,
-        "use_distributed_sampler": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
+        "precision": recipe.precision,
+        "max_epochs": settings.max_epochs,
+        "max_steps": settings.max_steps or -1,
+        "log_every_n_steps": settings.log_every_n_steps,
+        "num_sanity_val_steps": 0,  # a whole validation comes first
+        "default_root_dir": folder,
+        "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
+        "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in callbacks),
         "enable_model_summary": False,
-        **settings.options,
-        "plugins": [environment, saver, *settings.options.get("plugins", ())],
-        "callbacks": [monitor, *settings.options.get("callbacks", ())],
+        **options,
+        "logger": [*_listed(options.get("logger")), *loggers],
+        "plugins": [environment, checkpoints.AtomicCheckpoints(), *_listed(options.get("plugins"))],
+        "callbacks": [*callbacks, *own],
     }
-    with _quiet_lightning(), torch_threads(monitor.threads):
+    try:
         trainer = lightning.Trainer(**arguments)
-        data = TrajectoryData(module.parts, module.recipe.batch, module.recipe.seed, module.recipe.step)
-        trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Lightning's Trainer refuses {options}: {error}") from error
+    if not trainer.limit_val_batches:
+        raise InputError("trainer.limit_val_batches=0 leaves no way to choose the best weights; give at least 1")
+    leave_signals_alone(trainer)
     return trainer
+
+
+def _listed(given: Any) -> list[Any]:
+    """Lightning takes one of a thing, several, or a flag."""
+    return [] if given is None or isinstance(given, bool) else list(given) if isinstance(given, Iterable) else [given]
 
 
 def _check(network: nn.Module, data: DataSet, trainer: Trainer) -> None:
@@ -158,40 +213,29 @@ def _check(network: nn.Module, data: DataSet, trainer: Trainer) -> None:
             raise InputError(f"the data has no trajectories under '{split}'; set data.parts.NAME.{split}")
     for key in trainer.options.keys() - inspect.signature(lightning.Trainer).parameters.keys():
         raise InputError(f"trainer.{key} is not known to mlgrad or to Lightning's Trainer; see docs/training.md")
-    if trainer.accelerator != "cpu" and torch.cuda.device_count() < trainer.devices:
+    if trainer.accelerator in ("gpu", "cuda") and torch.cuda.device_count() < trainer.devices:
         raise InputError(
             f"trainer.devices={trainer.devices} GPUs are needed and PyTorch sees {torch.cuda.device_count()}; "
             "lower that, or use trainer.accelerator=cpu"
         )
 
 
-def _settings(network: nn.Module, scheme: Scheme, parts: Sequence[StoredPart], recipe: Recipe) -> dict[str, Any]:
-    """What a resumed run may not change. The length of the run and the devices are free."""
-    sections = {"scheme": scheme, "batch": recipe.batch, "loss": recipe.loss, "optimizer": recipe.optimizer}
-    settings = {f"{name}.{key}": value for name, section in sections.items() for key, value in vars(section).items()}
-    del settings["batch.workers"]
-    settings |= {f"loss.{name}": weight for name, weight in settings.pop("loss.others").items()}
-    settings |= {f"data.parts.{part.name}": [part.file.path.name, part.settings.weight] for part in parts}
-    model = [type(network).__name__, sum(parameter.numel() for parameter in network.parameters())]
-    return _plain(
-        settings | {"model": model, "seed": recipe.seed, "precision": recipe.precision, "stepping": recipe.stepping}
-    )
-
-
-def _plain(values: dict[str, Any]) -> dict[str, Any]:
-    return dict(json.loads(json.dumps(values, default=lambda value: getattr(value, "__name__", str(value)))))
-
-
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Drop its banners and tips, and let Ctrl-C end the run as it ends any other."""
+    """Drop its banners and tips, name its refusals as ours, and let Ctrl-C end the run as it ends any other."""
     interrupt = signal.getsignal(signal.SIGINT)
     try:
         with log_level(logging.WARNING, "lightning.pytorch", "lightning.fabric"), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*(resuming from a checkpoint that ended|LeafSpec)")
+            warnings.filterwarnings("ignore", ".*(LeafSpec|smaller than the logging interval)")
             yield
+    except MisconfigurationException as error:
+        raise InputError(f"Lightning refuses these settings: {error}") from error
+    except RuntimeError as error:
+        if str(error).startswith("Early stopping conditioned on"):  # a metric that is not logged
+            raise InputError(str(error)) from error
+        raise
     except SystemExit as error:
-        if isinstance(error.__context__, KeyboardInterrupt):
+        if isinstance(error.__context__, KeyboardInterrupt) and not isinstance(error, Terminated):
             signal.signal(signal.SIGINT, interrupt)
             raise KeyboardInterrupt from None
         raise

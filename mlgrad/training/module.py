@@ -1,97 +1,250 @@
 """The LightningModule."""
 
-from collections.abc import Sequence
-from typing import Any
+import logging
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
 
 import torch
 from lightning.pytorch import LightningModule
-from lion_pytorch import Lion
+from rich.markup import escape
 from torch import Tensor, nn
-from torch.nn.utils import parameters_to_vector
 
 from mlgrad.data.generate import StoredPart
-from mlgrad.data.windows import Batch, Batches
+from mlgrad.data.module import Trajectory, TrajectoryData
+from mlgrad.data.windows import Batch
+from mlgrad.errors import InputError
+from mlgrad.logs import announced_if_slow
+from mlgrad.models.weights import Builder
 from mlgrad.solver.settings import Scheme
 from mlgrad.threads import torch_threads
+from mlgrad.training import checkpoints, position
 from mlgrad.training.objective import Objective, penalty_weights
+from mlgrad.training.optimizers import Update, scheduler_config
 from mlgrad.training.settings import Recipe
-from mlgrad.training.soap import Soap
+from mlgrad.training.validation import Score, score_trajectories, summarise
+
+log = logging.getLogger(__name__)
 
 CALIBRATION_BATCHES = 16
-OPTIMIZERS: dict[str, Any] = {"adam": torch.optim.Adam, "lion": Lion, "soap": Soap}
 
 
 class LearnedGradient(LightningModule):
-    """Trains `network` inside `scheme`. An update whose loss or gradient is not finite is skipped and counted."""
+    """Trains `network` inside `scheme`, on a `TrajectoryData`, with any Lightning Trainer.
+
+    It logs `val/gain` and the other metrics of docs/training.md. An update whose loss or gradient is not finite is
+    skipped and counted. `config`, if you set it, is what checkpoints and loggers keep in place of the recipe.
+    """
 
     skipped: Tensor
 
-    def __init__(self, network: nn.Module, scheme: Scheme, parts: Sequence[StoredPart], recipe: Recipe) -> None:
+    def __init__(self, network: nn.Module, scheme: Scheme | None = None, recipe: Recipe | None = None) -> None:
         super().__init__()
-        self.automatic_optimization = False
-        self.network, self.scheme, self.parts, self.recipe = network, scheme, parts, recipe
-        self.batches = Batches(parts, recipe.batch, recipe.seed, recipe.step)
-        self.updates, self.per_epoch = recipe.length(self.batches.per_epoch)
+        if not isinstance(network, nn.Module):
+            raise InputError(f"the network must be a torch.nn.Module, not {type(network).__name__}")
+        self.network, self.scheme, self.recipe = network, scheme or Scheme(), recipe or Recipe()
+        self.config: dict[str, Any] | None = None
+        self.weights: dict[str, float] | None = None  # of the loss terms
+        self.scores: dict[str, float] = {}  # of the last validation or test
         self.objectives: list[Objective] = []
-        self.weights: dict[str, float] | None = None
+        self._unlogged: list[dict[str, Tensor]] = []  # each batch's terms
+        self._stamp: dict[str, Any] = {}
+        self._threads: int | None = None
         self.register_buffer("skipped", torch.zeros((), dtype=torch.int64))
 
-    @property
-    def trained(self) -> list[Tensor]:
-        return [parameter for parameter in self.network.parameters() if parameter.requires_grad]
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | Path,
+        map_location: Any = None,
+        *,
+        network: nn.Module | Builder | None = None,
+        scheme: Scheme | None = None,
+        recipe: Recipe | None = None,
+        **options: Any,
+    ) -> Self:
+        """The module with a checkpoint's network, scheme and recipe. Loading runs no code.
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        optimizer = OPTIMIZERS[self.recipe.optimizer.name]
-        # It steps a copy of all parameters as one vector: on tensors this small, the cost is the number of calls.
-        return optimizer([parameters_to_vector(self.trained).detach()], lr=self.recipe.optimizer.lr)
+        So give what was your own again: the class of a `network`, or a `scheme` or `recipe` that held a function.
+        """
+        checkpoint = checkpoints.read_checkpoint(checkpoint_path)
+        options |= {
+            "network": checkpoints.stored_network(checkpoint, network),
+            "scheme": scheme or checkpoints.stored_scheme(checkpoint),
+            "recipe": recipe or checkpoints.stored_recipe(checkpoint),
+            "weights_only": True,
+        }
+        return super().load_from_checkpoint(checkpoints.checkpoint_path(checkpoint_path), map_location, **options)
+
+    def forward(self, stencil: Any) -> Tensor:
+        return self.network(stencil)
+
+    @property
+    def data(self) -> TrajectoryData:
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, TrajectoryData):
+            raise InputError("LearnedGradient needs its meshes; pass datamodule=mlgrad.TrajectoryData(...)")
+        return data
+
+    @property
+    def parameter_count(self) -> int:
+        return sum(parameter.numel() for parameter in self.network.parameters())
+
+    def setup(self, stage: str) -> None:
+        trainer, recipe = self.trainer, self.recipe
+        if trainer.precision not in ("32-true", "64-true"):
+            raise InputError(f"precision={trainer.precision} is too coarse for the solver; use 32 or 64")
+        precision = 64 if trainer.precision == "64-true" else recipe.precision
+        self.running = replace(recipe, batch=self.data.batching or recipe.batch, precision=precision)
+        # Lightning converts only after it has loaded a checkpoint, which would round that.
+        self.to(torch.float64 if precision == 64 else torch.float32)
+        epoch = position.updates_per_epoch(trainer, recipe.trainer)
+        self.data.serve(recipe.batch, recipe.seed, recipe.step, epoch and epoch * trainer.accumulate_grad_batches)
+        if stage == "fit":
+            self.weights, self._unlogged, self._stamp = None, [], {}
+
+    def configure_optimizers(self) -> Any:
+        trained: list[Tensor] = [parameter for parameter in self.network.parameters() if parameter.requires_grad]
+        if not trained:
+            raise InputError(f"the network {type(self.network).__name__} has no parameters to train")
+        self.update = Update(trained, self.recipe.optimizer)
+        self.updates = self.trainer.estimated_stepping_batches
+        per_epoch = math.ceil(position.epoch_batches(self.trainer) / self.trainer.accumulate_grad_batches)
+        scheduler = scheduler_config(self.update.optimizer, self.recipe.optimizer, self.updates, per_epoch)
+        return {"optimizer": self.update.optimizer, "lr_scheduler": scheduler}
+
+    def on_fit_start(self) -> None:
+        for logger in self.loggers:
+            logger.log_hyperparams(self.stamp["config"] | {"parameters": self.parameter_count})
 
     def on_train_start(self) -> None:
-        self.objectives = [Objective(part, self.scheme, self.network, self.recipe, self.device) for part in self.parts]
+        recipe, self._settled = self.running, False
+        self.objectives = [Objective(part, self.scheme, self.network, recipe, self.device) for part in self.data.parts]
         if self.weights is None:
-            # Whole batches on every rank, so that all arrive at the same weights.
-            batches = [self.batches[update] for update in range(CALIBRATION_BATCHES)]
-            self.weights = penalty_weights(self.recipe, self.objectives, [batch.to(self.device) for batch in batches])
+            whole = self.data.batches()  # on every rank, so that all arrive at the same weights
+            batches = (whole[number].to(self.device) for number in range(CALIBRATION_BATCHES))
+            with announced_if_slow(log, "Setting the loss weights that are auto"):
+                self.weights = penalty_weights(recipe, self.objectives, batches)
+
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        if not self._settled:
+            position.settle(self.trainer)
+            self._settled = True
+        self._step_before = self.global_step
+        # PyTorch's threads spin while they wait, on the cores that the kernels' threads need.
+        self._threads = 1 if self.objectives[batch.part].fused else None
 
     def training_step(self, batch: Batch) -> dict[str, Tensor]:
-        optimizer: Any = self.optimizers()
-        optimizer.param_groups[0]["lr"] = self.learning_rate(self.global_step)
-        # PyTorch's threads spin while they wait, on the cores that the kernels' threads need.
-        with torch_threads(1 if self.objectives[batch.part].fused else None):
-            loss, terms = self.loss(batch)
-            self.manual_backward(loss)
-            self.apply_gradient(optimizer)
-        return {"total": loss.detach(), **terms}
-
-    def learning_rate(self, update: int) -> float:
-        return self.recipe.optimizer.learning_rate(update, self.updates, self.per_epoch)
-
-    def loss(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
-        """The loss, and its weighted terms."""
         assert self.weights is not None
-        loss, terms = self.objectives[batch.part](batch, self.weights)
+        with torch_threads(self._threads):
+            loss, terms = self.objectives[batch.part](batch, self.weights)
+        self._unlogged.append({"total": loss.detach(), **terms})
         # The factor is 1, or NaN if the loss is not finite. The gradient then carries that news to every rank.
-        return loss * (1 + 0 * loss.detach()), terms
+        return {"loss": loss * (1 + 0 * loss.detach()), **self._unlogged[-1]}
 
-    @torch.no_grad()
-    def apply_gradient(self, optimizer: torch.optim.Optimizer) -> None:
-        """Clip and step. The choice to skip is made on the device; the optimiser's moments then see a zero gradient."""
-        (vector,) = optimizer.param_groups[0]["params"]
-        trained = self.trained
-        before = parameters_to_vector(trained)
-        gradient = parameters_to_vector(torch.zeros_like(p) if p.grad is None else p.grad for p in trained)
-        norm, clip = gradient.norm(), self.recipe.optimizer.clip
-        finite = norm.isfinite()
-        vector.copy_(before)
-        vector.grad = torch.where(finite, gradient if clip is None else gradient * (clip / norm).clamp(max=1), 0)
-        optimizer.step()
-        after = torch.where(finite, vector, before).split([parameter.numel() for parameter in trained])
-        for parameter, values in zip(trained, after, strict=True):
-            parameter.copy_(values.view_as(parameter))
-            parameter.grad = None
-        self.skipped += ~finite
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        with torch_threads(self._threads):
+            loss.backward(*args, **kwargs)
+
+    def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: Any) -> None:
+        self.update.zero_grad()
+
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
+    ) -> None:
+        """The Trainer's clipping, if it has any, replaces the recipe's."""
+        self.update.take_gradient(self.recipe.optimizer.clip if gradient_clip_val is None else None)
+        if gradient_clip_val:
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+
+    def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None) -> None:
+        self._rate = float(optimizer.param_groups[0]["lr"])
+        with torch_threads(self._threads), self.update.guarded():
+            optimizer.step(closure=optimizer_closure)
+        self.skipped.add_(~self.update.finite)
+
+    def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
+        """Log means over the batches since the last time. Logging each would cost more than some updates do."""
+        trainer, step = self.trainer, self.global_step
+        if step == self._step_before:  # still accumulating
+            return
+        ends_epoch = batch_idx + 1 == trainer.num_training_batches
+        every = trainer.log_every_n_steps  # type: ignore[attr-defined]
+        if step == trainer.max_steps and not ends_epoch:
+            trainer.should_stop = True  # so that Lightning validates the last, short epoch too
+        due = bool(every) and (step % every == 0 or trainer.should_stop)
+        if not (due or ends_epoch):
+            return
+        values = torch.stack([torch.stack(list(terms.values())) for terms in self._unlogged])
+        values = trainer.strategy.reduce(values, reduce_op="mean")
+        means = values[values.isfinite().all(dim=1)].mean(dim=0).tolist()
+        row = {f"loss/{name}": mean for name, mean in zip(self._unlogged[0], means, strict=True)}
+        row |= {"lr": self._rate, "grad_norm": float(self.update.norm)}
+        self._unlogged.clear()
+        self._log_row(row, shown="loss/total")
+        if not due:  # Lightning passes values on only at its own steps
+            for logger in self.loggers:
+                logger.log_metrics(row | {"epoch": self.current_epoch}, step=step - 1)
+
+    def on_validation_epoch_start(self) -> None:
+        self._scored: list[Score] = []
+
+    def validation_step(self, batch: list[Trajectory]) -> None:
+        self._score(self.data.parts, batch, "Validating")
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_scores("val", {"skipped": int(self.skipped)})
+
+    def on_test_epoch_start(self) -> None:
+        self._scored = []
+
+    def test_step(self, batch: list[Trajectory]) -> None:
+        self._score(self.data.test_parts, batch, "Testing")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_scores("test", {})
+
+    @property
+    def stamp(self) -> dict[str, Any]:
+        """What every checkpoint of this run holds besides its state."""
+        if not self._stamp:
+            recipe, accumulated = self.running, self.trainer.accumulate_grad_batches
+            self._stamp = checkpoints.stamp(
+                self.network, self.scheme, self.data.parts, recipe, accumulated, self.config
+            )
+        return self._stamp
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["loss_weights"] = self.weights
+        checkpoint.update(self.stamp, loss_weights=self.weights, unlogged=list(self._unlogged))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.weights = checkpoint["loss_weights"]
+        if self._trainer is None or self.trainer.state.fn != "fit":
+            return
+        checkpoints.require_format(checkpoint, self.trainer.ckpt_path)
+        self.data.restore(checkpoints.data_origins(checkpoint))
+        checkpoints.require_same_settings(checkpoint, self.stamp["settings"], self.stamp["config"])
+        position.place(checkpoint, self.trainer)
+        self.weights, device = checkpoint["loss_weights"], self.trainer.strategy.root_device
+        self._unlogged = [{name: x.to(device) for name, x in terms.items()} for terms in checkpoint.get("unlogged", [])]
+
+    def _score(self, parts: list[StoredPart], batch: list[Trajectory], doing: str) -> None:
+        trajectories = [(parts[number], index) for number, index in batch]
+        names = ", ".join(dict.fromkeys(part.name for part, _ in trajectories))
+        with announced_if_slow(log, f"{doing} on {len(batch)} trajectories of {names}"):
+            self._scored += score_trajectories(trajectories, self.scheme, self.network, self.running)
+
+    def _log_scores(self, prefix: str, more: dict[str, float]) -> None:
+        trainer, by_rank = self.trainer, [self._scored] * self.trainer.world_size
+        if trainer.world_size > 1:
+            torch.distributed.all_gather_object(by_rank, self._scored)
+        row = self.scores = summarise([score for scores in by_rank for score in scores], prefix) | more
+        if trainer.state.fn != "fit" and (trainer.test_loop if trainer.testing else trainer.validate_loop).verbose:
+            row = {escape(key): value for key, value in row.items()}  # Lightning's table takes names for Rich's markup
+        # All ranks hold the same values already. The maximum leaves them exact, and Lightning content.
+        self._log_row(row, shown=f"{prefix}/gain", reduce_fx="max", sync_dist=True)
+
+    def _log_row(self, row: dict[str, float], shown: str, **options: Any) -> None:
+        for key, value in row.items():
+            exact = torch.tensor(value, dtype=torch.float64, device=self.device if options else "cpu")
+            self.log(key, exact, prog_bar=key == shown, add_dataloader_idx=False, **options)

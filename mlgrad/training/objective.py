@@ -1,6 +1,6 @@
 """From a batch to the terms of its loss: the warm-up, the rollout, and the penalties along it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +20,7 @@ from mlgrad.simulation import DTYPES
 from mlgrad.solver.integrators import INTEGRATORS
 from mlgrad.solver.pytorch.simulator import Simulator
 from mlgrad.solver.settings import Scheme
-from mlgrad.training.settings import Recipe
+from mlgrad.training.settings import Recipe, Term
 
 
 def data_term(term: DataTerm, conserved: Tensor, target: Tensor, gamma: float) -> Tensor:
@@ -29,6 +29,16 @@ def data_term(term: DataTerm, conserved: Tensor, target: Tensor, gamma: float) -
     error = to_primitive(conserved, gamma) - reference
     sizes = term.cell(Primitive(*error.unbind(1)), Primitive(*reference.unbind(1)))
     return term.total(*(size.mean(1) for size in sizes)).mean()
+
+
+def distance(term: str | Term, conserved: Tensor, target: Tensor, gamma: float) -> Tensor:
+    """`data_term`, for the name of one or for a function of the user's."""
+    if not callable(term):
+        return data_term(DATA_TERMS[term], conserved, target, gamma)
+    value = term(to_primitive(conserved, gamma), to_primitive(target, gamma))
+    if not isinstance(value, Tensor) or value.ndim:
+        raise InputError(f"the loss term {getattr(term, '__name__', term)} must return a tensor with no axes")
+    return value
 
 
 class Objective:
@@ -42,16 +52,19 @@ class Objective:
         options: dict[str, Any] = {"dtype": self.dtype, "device": device, "compiled": recipe.trainer.compile}
         self.simulator = Simulator(case.mesh, scheme, network, case.boundaries, gamma=case.gamma, **options)
 
-        fusable = can_fuse(self.simulator) and not recipe.trainer.recompute
+        own_terms = callable(recipe.loss.data) or recipe.loss.own
+        fusable = can_fuse(self.simulator) and not recipe.trainer.recompute and not own_terms
         if recipe.engine == "numba" and not fusable:
             raise InputError(
                 f"engine=numba cannot train on data.parts.{part.name}: it needs a built-in flux, a CPU, a "
-                "limiter other than mlp, boundary states that are constant in time and trainer.recompute=false. "
-                "Use engine=auto"
+                "limiter other than mlp, boundary states that are constant in time, built-in loss terms and "
+                "trainer.recompute=false. Use engine=auto"
             )
         self.fused = None
         if fusable and recipe.engine != "torch":
+            assert isinstance(recipe.loss.data, str)
             self.fused = FusedLoss(self.simulator, recipe.loss.data, torch.get_num_threads())
+        self.parameters = list(network.parameters())
 
     def __call__(self, batch: Batch, weights: Mapping[str, float]) -> tuple[Tensor, dict[str, Tensor]]:
         """The loss, and its terms to look at: the data term, and the weighted penalties as means over the steps."""
@@ -61,20 +74,30 @@ class Objective:
                 [self._warm_up(*sample, batch.stride) for sample in zip(state, batch.windows, strict=True)]
             )
         steps = self.recipe.batch.rollout * batch.stride
-        along = {name: (term, weights[name]) for name in weights if isinstance(term := PENALTIES[name], StepPenalty)}
+        kinds = {name: PENALTIES.get(name) for name in weights}
+        along = {name: (term, weights[name]) for name, term in kinds.items() if isinstance(term, StepPenalty)}
+        own = {name: term for name, term in self.recipe.loss.own.items() if name in weights}
+        data, gamma = self.recipe.loss.data, self.part.case.gamma
         if self.fused:
             loss, values = self.fused(state, target, dt, self.integrator, steps, list(along.values()))
         else:
-            values = self._terms(state, target, dt, batch, steps, list(along.values()))
+            state, means = self._rollout(state, dt, batch, steps, list(along.values()))
+            values = torch.stack([distance(data, state, target, gamma), *means])
             loss = values.sum()
         terms = dict(zip(["data", *along], values.detach(), strict=True))
-        for name, weight in weights.items():
-            if isinstance(penalty := PENALTIES[name], ParameterPenalty):
-                size = weight * penalty.value(nn.utils.parameters_to_vector(self.network.parameters()))
-                loss, terms[name] = loss + size, size.detach()
+        sizes = {name: distance(term, state, target, gamma) for name, term in own.items()}
+        for name, term in kinds.items():
+            if isinstance(term, ParameterPenalty):
+                sizes[name] = term.value(torch.cat([parameter.flatten() for parameter in self.parameters]))
+        for name, size in sizes.items():
+            size = weights[name] * size
+            loss, terms[name] = loss + size, size.detach()
         return loss, terms
 
-    def _terms(self, state: Tensor, target: Tensor, dt: Tensor, batch: Batch, steps: int, along: Weighted) -> Tensor:
+    def _rollout(
+        self, state: Tensor, dt: Tensor, batch: Batch, steps: int, along: Weighted
+    ) -> tuple[Tensor, list[Tensor]]:
+        """The last state, and each weighted penalty's mean over the steps."""
         samples, means = [self._sample(term, state) for term, _ in along], [dt.new_zeros(())] * len(along)
         outputs: list[Tensor | None] = []
         for step in range(steps):
@@ -82,7 +105,7 @@ class Objective:
             for index, (term, weight) in enumerate(along):
                 samples[index], value = self._remembering(self._penalty, term, state, dt, samples[index])
                 means[index] = means[index] + weight / steps * value
-        return torch.stack([data_term(DATA_TERMS[self.recipe.loss.data], state, target, self.part.case.gamma), *means])
+        return state, means
 
     def _remembering(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if self.recipe.trainer.recompute:
@@ -137,7 +160,7 @@ class Objective:
 
 
 @torch.no_grad()
-def penalty_weights(recipe: Recipe, objectives: Sequence[Objective], batches: Sequence[Batch]) -> dict[str, float]:
+def penalty_weights(recipe: Recipe, objectives: Sequence[Objective], batches: Iterable[Batch]) -> dict[str, float]:
     """The weights that are not zero, with each "auto" set so that its penalty is `share` of the data term here."""
     weights = recipe.loss.weights
     automatic = [name for name, weight in weights.items() if weight == "auto"]
@@ -146,6 +169,6 @@ def penalty_weights(recipe: Recipe, objectives: Sequence[Objective], batches: Se
             terms = [objectives[batch.part](batch, dict.fromkeys(automatic, 1.0))[1] for batch in batches]
         means = {name: float(torch.stack([term[name] for term in terms]).nanmean()) for name in terms[0]}
         # A logarithm has no size of its own: a change of 0.01 in it is a change of 1% in the error.
-        data = 1.0 if DATA_TERMS[recipe.loss.data].is_logarithm else means["data"]
+        data = 1.0 if not callable(recipe.loss.data) and DATA_TERMS[recipe.loss.data].is_logarithm else means["data"]
         weights |= {name: recipe.loss.share * data / means[name] if means[name] > 0 else 0 for name in automatic}
     return {name: float(weight) for name, weight in weights.items() if weight}

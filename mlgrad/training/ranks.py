@@ -23,6 +23,10 @@ from lightning.pytorch.plugins.environments import (
 from lightning.pytorch.utilities import rank_zero_only
 
 from mlgrad.errors import BreakdownError, InputError
+from mlgrad.signals import sigterm_raises
+
+# Ctrl-C reaches every process of the terminal. Rank 0 tells the others when to stop.
+IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
 class LocalRank(LightningEnvironment):
@@ -82,7 +86,7 @@ def _local_ranks(count: int, work: Callable[[ClusterEnvironment], object]) -> It
     loopback = [name for _, name in socket.if_nameindex() if name in ("lo", "lo0")]
     os.environ.setdefault("GLOO_SOCKET_IFNAME", ",".join(loopback))
     child_environ = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    command = [sys.executable, "-c", f"from {__name__} import _serve; _serve()"]
+    command = [sys.executable, "-c", f"{IGNORE_CTRL_C}; from {__name__} import _serve; _serve()"]
     pipe = subprocess.PIPE
     children = [subprocess.Popen(command, stdin=pipe, stdout=pipe, env=child_environ) for _ in range(1, count)]
     try:
@@ -115,4 +119,10 @@ def _serve() -> None:
         os._exit(1)
 
     threading.Thread(target=end_with_rank_zero, daemon=True).start()
-    work(environment)
+    try:
+        with sigterm_raises():
+            work(environment)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except (BreakdownError, InputError) as error:
+        sys.exit(f"rank {environment.local_rank()}: {error}")

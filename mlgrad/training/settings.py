@@ -1,60 +1,85 @@
 """A training recipe."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
+
+from torch import Tensor
 
 from mlgrad.data.settings import Batching
 from mlgrad.errors import InputError, require_choice, require_count, require_number
 from mlgrad.physics.losses import DATA_TERMS, PENALTIES
 from mlgrad.solver.settings import Stepping
 
+Term = Callable[[Tensor, Tensor], Tensor]  # (prediction, target) -> a mean over the batch; primitives [B, 4, N]
+
 
 @dataclass(frozen=True)
 class Loss:
-    """The data term, and each penalty's weight: a number, or "auto" for `share` of the data term at the start."""
+    """The data term, and each penalty's weight: a number, or "auto" for `share` of the data term at the start.
 
-    data: str = "log_l1"
+    `others` has the weights of further entries of PENALTIES, and a pair (function, weight) for each term of your own.
+    """
+
+    data: str | Term = "log_l1"
     tvd: float | str = 0.0
     entropy: float | str = 0.0
     reg: float | str = 0.0
     share: float = 0.03
-    others: Mapping[str, float | str] = field(default_factory=dict)  # the weights of further entries of PENALTIES
+    others: Mapping[str, float | str | tuple[Term, float | str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        require_choice("loss.data", self.data, DATA_TERMS)
+        if not callable(self.data):
+            require_choice("loss.data", self.data, DATA_TERMS)
         require_number("loss.share", self.share, above=0)
+        for name, term in self.own.items():
+            if not callable(term) or name in ("data", "total", *PENALTIES):
+                raise InputError(f"loss.{name} must be a function and a weight, under a name that no other term has")
         for name, weight in self.weights.items():
-            require_choice("a penalty under loss", name, PENALTIES)
+            if name not in self.own:
+                require_choice("a penalty under loss", name, PENALTIES)
             if weight != "auto":
                 require_number(f"loss.{name}", weight, least=0)
 
     @property
     def weights(self) -> dict[str, Any]:
-        return {"tvd": self.tvd, "entropy": self.entropy, "reg": self.reg, **self.others}
+        others = {name: given[-1] if isinstance(given, tuple) else given for name, given in self.others.items()}
+        return {"tvd": self.tvd, "entropy": self.entropy, "reg": self.reg, **others}
+
+    @property
+    def own(self) -> dict[str, Term]:
+        return {name: given[0] for name, given in self.others.items() if isinstance(given, tuple)}
 
 
 @dataclass(frozen=True)
 class Optimizer:
-    """`name` is adam, lion or soap. `lr` is the peak of the one_cycle `schedule`, or the start of the exponential."""
+    """`lr` is the peak of the one_cycle `schedule`, or the start of any other.
 
-    name: str = "adam"
+    `name` is adam, lion or soap, or builds any optimiser from `(parameters, lr=)`. `schedule` is one_cycle or
+    exponential, or builds any scheduler from the optimiser.
+    """
+
+    name: str | Callable[..., Any] = "adam"
     lr: float = 5e-3
-    schedule: str = "one_cycle"
+    schedule: str | Callable[..., Any] = "one_cycle"
     decay: float = 0.9  # per epoch, for the exponential schedule
     clip: float | None = 1.0  # the largest gradient norm
+    interval: str = "epoch"  # or "step": how often a scheduler of your own steps
 
     def __post_init__(self) -> None:
-        require_choice("optimizer.name", self.name, ("adam", "lion", "soap"))
-        require_choice("optimizer.schedule", self.schedule, ("one_cycle", "exponential"))
+        if not callable(self.name):
+            require_choice("optimizer.name", self.name, ("adam", "lion", "soap"))
+        require_choice("scheduler.interval", self.interval, ("epoch", "step"))
+        if not callable(self.schedule):
+            require_choice("optimizer.schedule", self.schedule, ("one_cycle", "exponential"))
         require_number("optimizer.lr", self.lr, above=0)
         require_number("optimizer.decay", self.decay, above=0)
         if self.clip is not None:
             require_number("optimizer.clip", self.clip, above=0)
 
-    def learning_rate(self, update: int, updates: int, per_epoch: int) -> float:
-        """A function of the update's number, so that there is no schedule state to save."""
+    def learning_rate(self, update: int, updates: float, per_epoch: int) -> float:
+        """Of a built-in schedule."""
         if self.schedule == "exponential":
             return self.lr * self.decay ** (update // per_epoch)
         # Smith's one cycle: half a cosine up from lr/25 over the first 30%, and half a cosine down to zero.
@@ -83,7 +108,7 @@ class Trainer:
             require_count(f"trainer.{key}", getattr(self, key))
         if self.max_steps is not None:
             require_count("trainer.max_steps", self.max_steps)
-        require_choice("trainer.accelerator", self.accelerator, ("cpu", "gpu", "cuda"))
+        require_choice("trainer.accelerator", self.accelerator, ("cpu", "gpu", "cuda", "auto"))
         require_choice("trainer.compile", self.compile, (True, False))
         require_choice("trainer.recompute", self.recompute, (True, False))
 

@@ -1,52 +1,66 @@
 """The gain over whole validation trajectories, where slow growth of noise shows that a short rollout never sees."""
 
+import copy
+import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from statistics import fmean
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import nn
 
 from mlgrad.data.generate import StoredPart
-from mlgrad.data.trajectories import l1_errors, start_run
+from mlgrad.data.trajectories import l1_distances, start_run, states_at
 from mlgrad.errors import BreakdownError
-from mlgrad.solver.settings import Scheme, Stepping
+from mlgrad.solver.settings import Scheme
+from mlgrad.training.objective import distance
+from mlgrad.training.settings import Recipe
 
 BROKEN_DOWN = -1000.0  # the gain given to a run that does not reach its end
 
 
-def validation_gains(
-    parts: Sequence[StoredPart],
-    scheme: Scheme,
-    network: nn.Module | None,
-    threads: int,
-    portion: slice = slice(None),
-    stepping: Stepping | None = None,
-) -> list[tuple[str, float]]:
-    """The part's name and the gain, for each validation trajectory in `portion` of them all."""
-    jobs = [(part, index) for part in parts for index in range(len(part.file.validation_dt))][portion]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(lambda job: (job[0].name, _gain(job[0], job[1], scheme, network, stepping)), jobs))
+class Score(NamedTuple):
+    """Of one trajectory, as means over its stored frames after the first."""
+
+    part: str
+    gain: float  # in percent
+    loss: float  # the recipe's data term; infinite if the run broke down
 
 
-def summarise(gains: Sequence[tuple[str, float]]) -> dict[str, float]:
-    summary = {"val/gain": fmean(gain for _, gain in gains), "val/worst": min(gain for _, gain in gains)}
-    for name in sorted({name for name, _ in gains}):
-        own = [gain for part, gain in gains if part == name]
-        summary |= {f"val/gain/{name}": fmean(own), f"val/worst/{name}": min(own)}
-    return summary
-
-
-def _gain(part: StoredPart, index: int, scheme: Scheme, network: nn.Module | None, stepping: Stepping | None) -> float:
-    """In percent, as a mean over the stored frames after the first."""
-    steps, reference, classical = part.file.validation(index)
-    dt = part.file.validation_dt[index]
+def score_trajectories(
+    trajectories: Sequence[tuple[StoredPart, int]], scheme: Scheme, network: nn.Module, recipe: Recipe
+) -> list[Score]:
+    """Each runs on a thread of its own, on a CPU and in float32, whatever the training uses."""
+    dtype = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
     try:
-        run = start_run(
-            part.case, scheme, network, part.settings.integrator, dt, reference[0], part.settings.time(stepping)
-        )
-        errors = l1_errors(run, dt, steps, reference)
+        with torch.inference_mode(False), ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            frozen = copy.deepcopy(network).to("cpu", torch.float32).eval().requires_grad_(False)
+            return list(pool.map(lambda job: _score(job[0], job[1], scheme, frozen, recipe), trajectories))
+    finally:
+        torch.set_default_dtype(dtype)
+
+
+def summarise(scores: Sequence[Score], prefix: str) -> dict[str, float]:
+    gains = [score.gain for score in scores]
+    summary = {"gain": fmean(gains), "worst": min(gains), "loss": fmean(score.loss for score in scores)}
+    for name in sorted({score.part for score in scores}):
+        own = [score.gain for score in scores if score.part == name]
+        summary |= {f"gain/{name}": fmean(own), f"worst/{name}": min(own)}
+    return {f"{prefix}/{key}": value for key, value in summary.items()}
+
+
+def _score(part: StoredPart, index: int, scheme: Scheme, network: nn.Module, recipe: Recipe) -> Score:
+    steps, reference, classical = part.file.validation(index)
+    dt, time, gamma = part.file.validation_dt[index], part.settings.time(recipe.step), part.case.gamma
+    try:
+        run = start_run(part.case, scheme, network, part.settings.integrator, dt, reference[0], time)
+        states = torch.stack([state.double() for state in states_at(run, dt, steps)])
     except BreakdownError:
-        return BROKEN_DOWN
+        return Score(part.name, BROKEN_DOWN, math.inf)
+    errors = l1_distances(states, reference, gamma)
     gains = (classical - errors)[1:] / np.maximum(classical[1:], np.finfo(np.float32).tiny)
-    return max(100 * float(gains.mean()), BROKEN_DOWN)
+    loss = distance(recipe.loss.data, states[1:].float(), reference[1:], gamma)
+    return Score(part.name, max(100 * float(gains.mean()), BROKEN_DOWN), float(loss))

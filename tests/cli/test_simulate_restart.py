@@ -90,7 +90,7 @@ def test_a_killed_run_continues(cli, tmp_path, number):
             while process.poll() is None and (not log.exists() or log.read_text().count("Saved step") < 4):
                 time.sleep(0.02)
             os.kill(process.pid, number)
-            assert process.wait(120) == -number
+            assert process.wait(120) == (143 if number == signal.SIGTERM else -number)
         finally:
             process.kill()
     assert ("continue with" in log.read_text()) == (number == signal.SIGTERM)

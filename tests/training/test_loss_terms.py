@@ -17,8 +17,8 @@ from mlgrad.models.equivariant import Equivariant
 from mlgrad.physics.gas import Primitive, to_conserved, to_primitive
 from mlgrad.physics.losses import DATA_TERMS, PENALTIES, Sample
 from mlgrad.solver.settings import Boundary, Scheme
-from mlgrad.training.module import LearnedGradient
 from mlgrad.training.objective import Objective, data_term
+from mlgrad.training.optimizers import Update
 from mlgrad.training.settings import Loss, Optimizer, Recipe, Trainer
 
 PART = Part({"mild": 2}, {"mild": 1}, MeshSpec(cells=120), co=0.03, steps=16, stride=2)
@@ -171,15 +171,17 @@ def test_an_update_never_reads_from_the_device(model, optimizer):
     """A meta tensor has no values, so a read fails; fake mode adds the check that no CPU tensor is mixed in."""
     parts, meta = generate(DataSet({"a": PART})), torch.device("meta")
     recipe = replace(RECIPE, batch=Batching(rollout=1, warmup=1), optimizer=Optimizer(optimizer))
-    module = LearnedGradient(model(), Scheme(), parts, recipe).to(meta)
-    module.on_train_start()
-    batch = module.batches[0]._replace(windows=[Window(0, 0, 1), Window(1, 0, 0)]).to(meta)
+    network = model().to(meta)
+    objective, weights = Objective(parts[0], Scheme(), network, recipe, meta), recipe.loss.weights
+    batch = Batches(parts, recipe.batch, 0)[0]._replace(windows=[Window(0, 0, 1), Window(1, 0, 0)]).to(meta)
     with FakeTensorMode(allow_non_fake_inputs=True):
-        loss, _ = module.loss(batch)
+        loss, _ = objective(batch, weights)
         for mistake in (loss.item, lambda: batch.dt * torch.ones(2)):
             with pytest.raises(RuntimeError):
                 mistake()
-    module.loss(batch)[0].backward()
-    stepper = module.configure_optimizers()
-    module.apply_gradient(stepper)
-    assert [state["exp_avg"].device for state in stepper.state.values()] == [meta]
+    objective(batch, weights)[0].backward()
+    update = Update(list(network.parameters()), recipe.optimizer)
+    with update.guarded():
+        update.take_gradient(1.0)
+        update.optimizer.step()
+    assert [state["exp_avg"].device for state in update.optimizer.state.values()] == [meta]

@@ -1,4 +1,3 @@
-import csv
 import os
 import signal
 import subprocess
@@ -11,6 +10,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import LambdaCallback
 from safetensors.torch import load_file
+from tiny import last_weights, metrics
 
 from mlgrad.cases.case import Case, uniform
 from mlgrad.data.settings import Batching, DataSet, Part
@@ -27,23 +27,6 @@ SMOKE = ("train", "experiment=smoke", "threads=1")
 SHORT = (*SMOKE, "trainer.max_steps=4")
 DATA = DataSet({"a": Part({"mild": 2}, {"mild": 2}, MeshSpec(cells=120), co=0.03, steps=10)})
 RECIPE = Recipe(Batching(rollout=1), trainer=Trainer(max_epochs=1, max_steps=4, compile=False))
-
-
-@pytest.fixture(autouse=True)
-def no_figures(monkeypatch, request):
-    """Drawing takes longer than these trainings do."""
-    if "figures" not in request.node.name:
-        monkeypatch.setattr("mlgrad.training.fit.draw_figures", lambda *arguments: {})
-
-
-def last_weights(folder):
-    state = torch.load(folder / "last.ckpt", weights_only=True)["state_dict"]
-    return torch.cat([values.flatten() for name, values in state.items() if name.startswith("network.")])
-
-
-def metrics(folder, key):
-    with (folder / "metrics.csv").open() as file:
-        return [float(row[key]) for row in csv.DictReader(file) if row[key]]
 
 
 def test_a_short_run_gains_draws_figures_and_can_be_fine_tuned(cli):
@@ -119,7 +102,7 @@ def test_ctrl_c_in_the_first_epoch_resumes_too(cli, monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("mlgrad.training.monitor.Monitor.on_train_batch_end", interrupt)
+        patch.setattr("mlgrad.training.module.LearnedGradient.on_train_batch_end", interrupt)
         stopped = cli(*SHORT)
     assert stopped.code == 130
     assert torch.equal(last_weights(cli("train", f"resume={stopped.folder}").folder), last_weights(cli(*SHORT).folder))

@@ -1,6 +1,7 @@
 """W&B itself, offline: each test reads back the log that `wandb sync` would send."""
 
 import json
+import signal
 import socket
 import struct
 from pathlib import Path
@@ -8,10 +9,13 @@ from pathlib import Path
 import pytest
 import yaml
 from omegaconf import OmegaConf
+from tiny import TINY, metrics
 
-from mlgrad.cli.loggers import log_evaluation
+from mlgrad.models.weights import load_weights
+from mlgrad.training.checkpoints import read_checkpoint
 
-SHORT = ("train", "experiment=smoke", "trainer.max_steps=2", "logger=wandb")
+SHORT = (*TINY, "trainer.max_steps=2", "logger=wandb")
+NAMES = ("logger.run_name=first", "logger.tags=[a,2]", "logger.notes=try")
 BLOCK = 32768
 
 
@@ -60,9 +64,14 @@ def history(folder):
 
 
 def test_a_training_logs_config_terms_figures_and_weights_and_resumes_its_run(cli):
-    run = cli(*SHORT, "logger.mode=offline", "loss.tvd=1e-6", "loss.entropy=1", "loss.reg=1e-4")
+    run = cli(*SHORT, "logger.mode=offline", "loss.tvd=1e-6", "loss.entropy=1", "loss.reg=1e-4", *NAMES)
     result, (started,), rows = run.result, records(run.folder, "run"), history(run.folder)
-    assert values(started.config.update)["loss"]["tvd"] == 1e-6
+    config = values(started.config.update)
+    assert (config["loss"]["tvd"], config["scheme"]["limiter"]) == (1e-6, "venkatakrishnan")
+    assert (started.display_name, list(started.tags), started.notes) == ("first", ["a", "2"], "try")
+    assert any(values(each.update).get("parameters") == result["parameters"] for each in records(run.folder, "config"))
+    for key in ("val/loss", "grad_norm", "epoch"):
+        assert [row[key] for row in rows if key in row] == metrics(run.folder, key) != []
     logged = {key for row in rows for key in row}
     assert {"loss/data", "loss/tvd", "loss/entropy", "loss/reg", "lr", "fields.path", "alpha.path"} <= logged
     assert [row["val/gain"] for row in rows if "val/gain" in row][result["best_update"]] == result["val_gain"]
@@ -72,25 +81,42 @@ def test_a_training_logs_config_terms_figures_and_weights_and_resumes_its_run(cl
 
     resumed = cli("train", f"resume={run.folder}", "trainer.max_steps=4")
     assert records(resumed.folder, "run")[0].run_id == started.run_id
-    assert [row["trainer/global_step"] for row in history(resumed.folder) if "val/gain" in row] == [4]
+    assert [row["trainer/global_step"] for row in history(resumed.folder) if "val/gain" in row] == [3]  # from 0
 
 
-def test_each_job_of_a_sweep_is_a_run_in_its_group(cli, monkeypatch):
-    monkeypatch.setattr("mlgrad.training.fit.draw_figures", lambda *arguments: {})
+def test_each_job_of_a_sweep_is_a_run_in_its_group(cli):
     jobs = [cli(*SHORT, "logger.mode=offline", f"hydra.job.num={n}", f"hydra.run.dir=search/{n}") for n in (0, 1)]
     first, second = (records(job.folder, "run")[0] for job in jobs)
     assert first.run_id != second.run_id
     assert first.run_group == second.run_group == "search"
 
 
-def test_an_evaluation_logs_its_table_only_when_asked(tmp_path):
-    log_evaluation(OmegaConf.create({"logger": {"name": "csv"}}), tmp_path, ["case"], [["a"]], {})
-    assert not list(tmp_path.iterdir())
-    options = OmegaConf.load(Path(__file__).parents[2] / "conf/logger/wandb.yaml")
-    options.mode = "offline"
-    log_evaluation(OmegaConf.create({"logger": options}), tmp_path, ["case", "gain"], [["a", 1.5]], {})
-    table = next(tmp_path.glob("wandb/offline-run-*/files")) / history(tmp_path)[0]["evaluation.path"]
-    assert json.loads(table.read_text())["data"] == [["a", 1.5]]
+def test_under_an_agent_the_stored_id_is_the_agents_and_a_stop_is_marked(cli, monkeypatch):
+    monkeypatch.setenv("WANDB_RUN_ID", "handed0ut")
+    monkeypatch.setenv("WANDB_SWEEP_ID", "sweep")
+    monkeypatch.setattr("mlgrad.training.fit._finish", lambda *arguments: signal.raise_signal(signal.SIGTERM))
+    run = cli(*SHORT, "logger.mode=offline", "logger.id=mine")
+    assert run.code == 143 and "Traceback" not in run.output
+    assert [end.exit_code for end in records(run.folder, "exit")] == [143]
+    for config in (yaml.safe_load((run.folder / "config.yaml").read_text()), read_checkpoint(run.folder)["config"]):
+        assert config["logger"]["id"] == records(run.folder, "run")[0].run_id == "handed0ut"
+
+
+@pytest.mark.parametrize(("command", "key"), [("evaluate", "mean_gain"), ("converge levels=2", "slopes.learned")])
+def test_a_study_logs_its_numbers(cli, monkeypatch, tmp_path, command, key):
+    monkeypatch.setattr("mlgrad.output.report.Report.add_figure", lambda *arguments, **options: None)
+    (tmp_path / "conf/suite").mkdir(parents=True)
+    slopes = "paper_slopes: {classical: 1, lsq: 1, gg: 1}, " * (key != "mean_gain")
+    suite = "{" + slopes + "compare: [], rows: {a: {case: {_target_: mlgrad.riemann}}}}"
+    (tmp_path / "conf/suite/one.yaml").write_text(suite)
+    small = ("--config-dir=conf", "suite=one", "mesh.cells=128", "mesh.style=quads", "time.steps=2", "baselines=false")
+    run = cli(*command.split(), *small, "engine=torch", "logger=wandb", "logger.mode=offline")
+    result, (row,) = OmegaConf.create(run.result), history(run.folder)
+    assert row[key] == OmegaConf.select(result, key)
+    assert values(records(run.folder, "run")[0].config.update)["scheme"] == vars(load_weights("default").scheme)
+    if command == "evaluate":
+        table = next(run.folder.glob("wandb/offline-run-*/files")) / row["evaluation.path"]
+        assert "a" in json.loads(table.read_text())["data"][0]
 
 
 def test_no_login_is_explained(cli):

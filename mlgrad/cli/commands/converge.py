@@ -7,10 +7,14 @@ from typing import Any
 
 from omegaconf import DictConfig
 
+from mlgrad.cli.config.as_run import as_run
 from mlgrad.cli.config.settings import checked_section, field_names, not_null, plain, resolve_stepping, within
 from mlgrad.cli.config.study import build_problems, suite_cases, tested_methods
+from mlgrad.cli.loggers import study_results
 from mlgrad.errors import InputError, require_count
 from mlgrad.mesh.generate import MeshSpec
+from mlgrad.models.weights import Weights
+from mlgrad.output.report import Report
 from mlgrad.solver.settings import Scheme, Stepping, Time
 from mlgrad.studies.convergence import study as convergence
 from mlgrad.studies.convergence.report import write_convergence
@@ -22,17 +26,26 @@ from mlgrad.studies.work_precision.study import summarize, work_precision
 
 log = logging.getLogger(__name__)
 
+Tested = list[tuple[Method, Weights | None]]
+
 USUAL_STEPPING = Time("ssprk2", cfl=0.8, end=1.0)  # in a work-precision study, for weights that bring none
 
 
 def run(config: DictConfig, folder: Path) -> dict[str, Any]:
     runner = Runner(config.engine, config.precision, config.threads)
-    if "rivals" in config.suite:
-        return _work_precision(config, runner, folder)
-    methods = [method for method, _ in tested_methods(config)]
-    study = convergence.converge(mesh_sequence(config), methods, config.baselines, runner)
+    tested = tested_methods(config)
+    subject, kind = tested[0][0], _work_precision if "rivals" in config.suite else _convergence
+    with study_results(as_run(config, folder, subject.scheme, subject.network), folder, "converge") as results:
+        summary, report = kind(config, tested, runner, folder)
+        result = summary | {"report": report.save()}
+        results.log(result, report.figures)
+    return result
+
+
+def _convergence(config: DictConfig, tested: Tested, runner: Runner, folder: Path) -> tuple[dict[str, Any], Report]:
+    study = convergence.converge(mesh_sequence(config), [method for method, _ in tested], config.baselines, runner)
     report = write_convergence(study, str(config.weights), plain(config.suite.get("paper_slopes", {})), folder)
-    return convergence.summarize(study) | {"report": report.save()}
+    return convergence.summarize(study), report
 
 
 def mesh_sequence(config: DictConfig) -> MeshSequence:
@@ -46,7 +59,7 @@ def mesh_sequence(config: DictConfig) -> MeshSequence:
     return sequence
 
 
-def _work_precision(config: DictConfig, runner: Runner, folder: Path) -> dict[str, Any]:
+def _work_precision(config: DictConfig, given: Tested, runner: Runner, folder: Path) -> tuple[dict[str, Any], Report]:
     require_count("rounds", config.rounds)
     styles = {
         config.mesh.style or row.get("mesh", {}).get("style", "delaunay") for *_, row in suite_cases(config.suite)
@@ -54,13 +67,13 @@ def _work_precision(config: DictConfig, runner: Runner, folder: Path) -> dict[st
     mesh = MeshSpec() if styles == {"delaunay"} else None
     tested = [  # the time.* keys are for the first alone
         replace(method, time=resolve_stepping({} if index else config.time, USUAL_STEPPING, weights, mesh))
-        for index, (method, weights) in enumerate(tested_methods(config))
+        for index, (method, weights) in enumerate(given)
     ]
     baselines = [baseline(name, keys) for name, keys in not_null(config.suite.rivals or {}).items()]
     if not baselines or {each.name for each in baselines} & {each.name for each in tested}:
         raise InputError("suite.rivals needs at least one scheme, and none with the name of a network in the study")
     study = work_precision(mesh_sequence(config), tested, baselines, config.rounds, runner)
-    return summarize(study) | {"report": write_work_precision(study, str(config.weights), folder).save()}
+    return summarize(study), write_work_precision(study, str(config.weights), folder)
 
 
 def baseline(name: str, keys: Any) -> Method:

@@ -6,8 +6,9 @@ from typing import Any
 
 from omegaconf import DictConfig
 
+from mlgrad.cli.config.as_run import as_run
 from mlgrad.cli.config.study import build_problems, tested_methods
-from mlgrad.cli.loggers import log_evaluation
+from mlgrad.cli.loggers import study_results
 from mlgrad.studies.core.runner import Runner
 from mlgrad.studies.evaluation.report import case_records, write_evaluation
 from mlgrad.studies.evaluation.study import evaluate, summarize
@@ -19,8 +20,10 @@ def run(config: DictConfig, folder: Path) -> dict[str, Any]:
     tested, runner = tested_methods(config), Runner(config.engine, config.precision, config.threads)
     problems = build_problems(config)
     log.info("Evaluating weights=%s on %d cases", config.weights, len(problems))
-    comparison = evaluate(problems, [method for method, _ in tested], config.baselines, runner)
-    report = write_evaluation(comparison, str(config.weights), folder)
-    records = case_records(comparison)
-    log_evaluation(config, folder, list(records[0]), [list(record.values()) for record in records], report.figures)
-    return summarize(comparison) | {"report": report.save()}
+    subject = tested[0][0]
+    with study_results(as_run(config, folder, subject.scheme, subject.network), folder, "evaluate") as results:
+        comparison = evaluate(problems, [method for method, _ in tested], config.baselines, runner)
+        report = write_evaluation(comparison, str(config.weights), folder)
+        result = summarize(comparison) | {"report": report.save()}
+        results.log(result, report.figures, evaluation=case_records(comparison))
+    return result

@@ -7,6 +7,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
+from mlgrad.cli.config.as_run import as_run
 from mlgrad.cli.config.restart import require_ahead, restart_case, restart_config
 from mlgrad.cli.config.settings import mesh_spec, plain, resolve_case, resolve_scheme, resolve_stepping
 from mlgrad.models.weights import shipped_weights
@@ -33,6 +34,7 @@ def run(config: DictConfig, folder: Path) -> dict[str, Any]:
     output.line_through(case)  # a bad slice should not wait for the end of the run
     scheme, network, weights = resolve_scheme(config, case.scheme)
     time = resolve_stepping(config.time, case.time, weights, mesh_spec(config.mesh))
+    as_run(config, folder, scheme, network, time={key: getattr(time, key) for key in config.time})
     if earlier:
         require_ahead(time, earlier)
     log.info("Setting up the solver")

@@ -1,6 +1,9 @@
 """`mlgrad train`: train a learned gradient."""
 
 import logging
+import os
+import re
+import shlex
 import uuid
 from dataclasses import asdict
 from pathlib import Path
@@ -9,29 +12,36 @@ from typing import Any
 import torch
 from omegaconf import DictConfig, OmegaConf
 
+from mlgrad.cli.config.as_run import as_run
+from mlgrad.cli.config.compose import quoted
 from mlgrad.cli.config.data import data_set
-from mlgrad.cli.config.settings import build, field_names, plain, resolve_scheme
-from mlgrad.cli.loggers import log_training, wandb_run
-from mlgrad.data.settings import Batching
+from mlgrad.cli.config.recipe import recipe
+from mlgrad.cli.config.settings import build, plain, resolve_scheme
+from mlgrad.cli.job import rank
+from mlgrad.cli.loggers import lightning_loggers, log_training, wandb_run
 from mlgrad.errors import InputError
-from mlgrad.training.checkpoints import read_checkpoint
+from mlgrad.models.arguments import note_arguments
+from mlgrad.signals import Terminated
+from mlgrad.training import checkpoints
 from mlgrad.training.fit import train
-from mlgrad.training.settings import Loss, Optimizer, Recipe, Trainer
 
 log = logging.getLogger(__name__)
 
 
 def prepare(config: DictConfig, overrides: list[str]) -> DictConfig:
     """Give a resumed run the checkpoint's config, under the overrides, and give a W&B run the id that it will keep."""
-    saved = {} if config.resume is None else read_checkpoint(str(config.resume))["config"]
+    saved = {} if config.resume is None else checkpoints.read_checkpoint(str(config.resume))["config"]
     keys = [override.partition("=")[0].lstrip("+~") for override in overrides]
     if "resume" in saved and "experiment" not in keys:
+        if "debug" in keys:
+            raise InputError("debug= lays a recipe over an experiment's, so it cannot go with resume=")
         given, config = config, OmegaConf.create({"stepping": None} | saved)
         for key in ["resume", *keys]:
             if (value := OmegaConf.select(given, key, default=...)) is not ...:
                 OmegaConf.update(config, key, value, merge=False)
-    if config.logger.name == "wandb" and config.logger.id is None:
-        config.logger.id = saved.get("logger", {}).get("id") or uuid.uuid4().hex[:12]
+    if config.logger.get("name") == "wandb" and "_target_" not in config.logger:
+        earlier = config.logger.id or saved.get("logger", {}).get("id")
+        config.logger.id = os.environ.get("WANDB_RUN_ID") or earlier or uuid.uuid4().hex[:12]  # an agent sets that
     return config
 
 
@@ -39,40 +49,41 @@ def run(config: DictConfig, folder: Path) -> dict[str, Any]:
     scheme, network, weights = resolve_scheme(config)
     if config.stepping is None and weights:
         config.stepping = weights.config.get("stepping")
-    recipe = _recipe(config)
+    settings = recipe(config, folder)
     torch.manual_seed(config.seed % 2**64)
-    network = build(config.model) if network is None else network
-    if not isinstance(network, torch.nn.Module):
-        raise InputError(f"model._target_ must build a torch.nn.Module, not {type(network).__name__}")
+    network = _new_network(config) if network is None else network
+    given, config = config, as_run(config, folder, scheme, network)
+    if given.get("model") and given.model.get("_target_") != config.model._target_:
+        log.info("weights=%s brings its network, %s, in place of model.*", config.weights, type(network).__name__)
     data = data_set(config.data, scheme)
+    resume, earlier = None if config.resume is None else str(config.resume), _written(folder)
     with wandb_run(config, folder, "train") as tracked:
-        logger = None
-        if tracked is not None:
-            from lightning.pytorch.loggers import WandbLogger
-
-            logger = WandbLogger(experiment=tracked)
-            tracked.define_metric("*", step_metric="trainer/global_step")
-        resume = None if config.resume is None else str(config.resume)
         options: dict[str, Any] = {"resume": resume, "threads": config.threads, "config": plain(config)}
-        trained = train(network, data, folder, scheme, recipe, logger=logger, **options)
+        loggers = lightning_loggers(config, folder, tracked)
+        try:
+            trained = train(network, data, folder, scheme, settings, logger=loggers, **options)
+        except (KeyboardInterrupt, Terminated):
+            if rank() == 0 and (source := str(folder) if _written(folder) != earlier else resume):
+                source = source if re.fullmatch(r"[\w/.+-]+", source, re.ASCII) else quoted(source)
+                log.info("Continue with: mlgrad train %s", shlex.quote(f"resume={source}"))
+            raise
         if tracked is not None:
             log_training(tracked, trained)
     log.info("Best validation gain %.1f%%, at update %d: %s", trained.val_gain, trained.best_update, trained.weights)
     return asdict(trained)
 
 
-def _recipe(config: DictConfig) -> Recipe:
-    def with_rest(record: Any, section: str, rest: str) -> Any:
-        given = plain(config[section])
-        return record(**{key: given.pop(key) for key in field_names(record) if key in given} | {rest: given})
+def _new_network(config: DictConfig) -> torch.nn.Module:
+    if not config.get("model"):
+        raise InputError("there is no network to train; give model=NAME, +model._target_=CLASS or weights=PATH")
+    network = build(config.model)
+    if not isinstance(network, torch.nn.Module):
+        raise InputError(f"model._target_ must build a torch.nn.Module, not {type(network).__name__}")
+    note_arguments(network, {key: value for key, value in plain(config.model).items() if not key.startswith("_")})
+    return network
 
-    return Recipe(
-        Batching(**plain(config.batch)),
-        with_rest(Loss, "loss", "others"),
-        Optimizer(**plain(config.optimizer)),
-        with_rest(Trainer, "trainer", "options"),
-        config.seed,
-        config.precision,
-        config.engine,
-        plain(config.stepping),
-    )
+
+def _written(folder: Path) -> int | None:
+    """When the folder's checkpoint was written. It may be an earlier run's."""
+    path = folder / checkpoints.NAME
+    return path.stat().st_mtime_ns if path.exists() else None

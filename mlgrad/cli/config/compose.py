@@ -75,6 +75,8 @@ class Composer:
         asked = {each.partition("=")[0].lstrip("+"): each for each in task_overrides(config.hydra)}
         overrides = []
         for group, choice in config.hydra.runtime.choices.items():
+            if group == "logger" and OmegaConf.select(config, "logger.name") == "wandb":
+                choice = "wandb"  # also in a list of loggers
             options = [] if group.startswith("hydra/") else composer.options(group)
             if options and choice not in options:  # the user's own, such as a logger with `name: wandb`
                 choice = OmegaConf.select(config, f"{group}.name")

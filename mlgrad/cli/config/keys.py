@@ -9,7 +9,9 @@ from mlgrad.cli.messages import did_you_mean
 from mlgrad.errors import InputError, require_choice, require_count
 
 # These may have keys that no shipped config has. Whatever reads them refuses those that it does not know.
-_OPEN_SECTIONS = ("trainer", "loss", "data.parts", "suite.rows", "suite.rivals")
+_OPEN_SECTIONS = ("trainer", "loss", "data.parts", "suite.rows", "suite.rivals", "callbacks", "scheduler")
+# Newer than the first release, so a user's own copy of a config file may lack them.
+_OPTIONAL = ("callbacks", "scheduler", "logger", "logger.run_name", "logger.tags", "logger.notes")
 
 
 def dotted_keys(config: DictConfig) -> Iterator[str]:
@@ -31,7 +33,7 @@ def check_keys(command: str, config: DictConfig, shipped: DictConfig) -> None:
     given, expected = _unresolved(config), _unresolved(shipped)
     text = str(given)
     if "model" in given and command not in ("train", "generate"):
-        if given["weights"] in (None, "none"):
+        if given["weights"] in (None, "none") and not given.get("compare"):
             raise InputError("model only names the class of a weights file's network; give weights=PATH as well")
         expected["model"] = {"_target_": None}
     for group in config.hydra.runtime.choices:
@@ -43,6 +45,8 @@ def check_keys(command: str, config: DictConfig, shipped: DictConfig) -> None:
         is_open = "_target_" in node or not defaults or prefix[:-1] in _OPEN_SECTIONS
         for name, value in node.items():
             key = f"{prefix}{name}"
+            if prefix == "logger." and (value is None or (isinstance(value, dict) and "_target_" in value)):
+                continue  # a further logger, by name
             if value is None and is_open:
                 continue
             if name in defaults:
@@ -55,7 +59,8 @@ def check_keys(command: str, config: DictConfig, shipped: DictConfig) -> None:
                     key = f"{key}.{name}"
                 raise InputError(unknown_key(command, key, dotted_keys(shipped)))
         for name in defaults:
-            if name not in node and not is_open:
+            optional = f"{prefix}{name}" in _OPTIONAL or (prefix == "logger." and "name" not in node)
+            if name not in node and not is_open and not optional:
                 raise InputError(
                     f"`mlgrad {command}` needs the key '{prefix}{name}'; give it a value, do not remove it"
                 )

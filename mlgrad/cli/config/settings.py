@@ -5,6 +5,8 @@ import inspect
 import pkgutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 from hydra.errors import InstantiationException
@@ -62,22 +64,41 @@ def within(section: str, remedy: str = "") -> Iterator[None]:
         raise InputError(f"{section}: {error}{remedy}") from error
 
 
-def build(node: DictConfig, **arguments: Any) -> Any:
-    """Call the node's `_target_` with its other keys and with `arguments`, which reach it untouched."""
+def build(node: DictConfig, *ours: str, **arguments: Any) -> Any:
+    """Call the node's `_target_` with its keys but `ours`, and with `arguments`, which reach it untouched."""
+    ready = _bound(node, ours, list(arguments), complete=not node.get("_partial_"))
+    ready.keywords.update(arguments)
+    return ready if node.get("_partial_") else ready()
+
+
+def builder(node: DictConfig, *ours: str) -> partial[Any]:
+    """The node's `_target_` with its keys but `ours`, for the caller to give the other arguments."""
+    return _bound(node, ours, [], complete=False)
+
+
+def build_in(node: DictConfig, folder: Path, *ours: str) -> Any:
+    """One of Lightning's objects. Unless the node says where it is to write, that is in the run's folder."""
+    ready = builder(node, *ours)
+    takes = inspect.signature(ready.func).parameters
+    places = {"save_dir": folder, "dirpath": folder / "checkpoints" if "save_top_k" in takes else folder}
+    try:
+        return ready(**{key: str(path) for key, path in places.items() if key in takes and node.get(key) is None})
+    except Exception as error:  # Lightning refuses arguments with errors of several kinds
+        raise InputError(f"{node._get_full_key('')}: {node._target_} cannot be built: {error}") from error
+
+
+def _bound(node: DictConfig, ours: tuple[str, ...], supplied: list[str], complete: bool) -> partial[Any]:
     section = node._get_full_key("") or "the config"
     if "_target_" not in node:
         raise InputError(f"{section} needs a _target_, the dotted name of the class or function that builds it")
     target = import_object(f"{section}._target_", node._target_)
-    given = [str(key) for key in node if not str(key).startswith("_")]
-    _check_arguments(section, target, given, list(arguments), complete=not node.get("_partial_"))
+    given = [str(key) for key in node if not str(key).startswith("_") and key not in ours]
+    _check_arguments(section, target, given, supplied, complete)
     try:
         ready = instantiate(node, _partial_=True, _convert_="all")
     except InstantiationException as error:
         raise InputError(str(error.__cause__ if isinstance(error.__cause__, InputError) else error)) from error
-    if node.get("_partial_"):
-        ready.keywords.update(arguments)
-        return ready
-    return ready(**arguments)
+    return partial(ready.func, *ready.args, **{key: x for key, x in ready.keywords.items() if key not in ours})
 
 
 def import_object(key: str, name: object) -> Any:
@@ -108,9 +129,13 @@ def resolve_scheme(config: DictConfig, default: Scheme = Scheme()) -> tuple[Sche
         given["flux"] = import_object("scheme.flux", given["flux"])
     if config.weights in (None, "none"):
         return dataclasses.replace(default, **given), None, None
-    own_network = build(config.model) if config.get("model") else None
-    weights = load_weights(str(config.weights), own_network, flux=given.get("flux"))
+    weights = resolve_weights(str(config.weights), config.get("model"), given.get("flux"))
     return dataclasses.replace(weights.scheme, **given), weights.network, weights
+
+
+def resolve_weights(source: str, model: DictConfig | None, flux: Any) -> Weights:
+    """`model` names the class if the network is the user's own. The file has its arguments, and `model`'s win."""
+    return load_weights(source, builder(model) if model else None, flux=flux)
 
 
 def resolve_time(node: Section, default: Time) -> Time:

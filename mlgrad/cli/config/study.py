@@ -13,7 +13,7 @@ from mlgrad.cli.config import settings
 from mlgrad.cli.config.settings import build, checked_section, field_names, plain, resolve_time, within
 from mlgrad.errors import InputError, require_choice
 from mlgrad.mesh.generate import MeshSpec
-from mlgrad.models.weights import Weights, load_weights
+from mlgrad.models.weights import Weights
 from mlgrad.output.names import printable
 from mlgrad.solver.settings import Time
 from mlgrad.studies.core.labels import BASELINES
@@ -31,8 +31,15 @@ def tested_methods(config: DictConfig, name: str = "learned") -> list[tuple[Meth
     names = plain(config.compare) or []
     if not isinstance(names, list):
         raise InputError(f"compare must be a list; write compare=[{names}]")
+    further, flux = {}, scheme.flux if callable(scheme.flux) else None
     with within("compare", ". To show no further weights, set compare=[]"):
-        further = {each: load_weights(each) for each in dict.fromkeys(map(str, names)) if each != config.weights}
+        for entry in config.compare or []:
+            source, model = entry, config.get("model")
+            if isinstance(entry, DictConfig):  # weights of another class than `model` names
+                checked_section(plain(entry), ["weights", "model"])
+                source, model = entry.get("weights"), entry.get("model", model)
+            if source != config.weights:
+                further[str(source)] = settings.resolve_weights(str(source), model, flux)
     taken = {name, *BASELINES}  # a file of such a name would take that scheme's place in every table
     named = {f"./{each}" if each in taken else each: loaded for each, loaded in further.items()}
     compared = [(Method(each, loaded.scheme, loaded.network), loaded) for each, loaded in named.items()]

@@ -5,14 +5,21 @@ Each job is a `mlgrad` process of its own. So a crash ends only that job, and no
 
 import json
 import logging
+import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
+from filelock import FileLock, Timeout
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import IntervalSweep, Override
 from hydra.types import RunMode
@@ -22,6 +29,10 @@ from mlgrad.cli.config.compose import Composer, parse_override, quoted, task_ove
 from mlgrad.cli.job import make_folder, write_text
 from mlgrad.cli.sweep.ranking import Job, ranking_key, report_sweep
 from mlgrad.errors import BreakdownError, InputError
+from mlgrad.signals import TERMINATED, Terminated
+
+STOP = "stop"  # a file among the records, which tells every job to end
+GRACE = 120  # seconds for jobs in other processes to save
 
 
 def run_sweep(composer: Composer, overrides: list[str]) -> int:
@@ -42,17 +53,47 @@ def run_sweep(composer: Composer, overrides: list[str]) -> int:
     # The jobs may run on other machines, so they report back through files.
     with tempfile.TemporaryDirectory(prefix=".jobs_", dir=folder) as records:
         try:
-            with composer.explaining(overrides):
+            with composer.explaining(overrides), _passing_on_sigterm(Path(records), hydra.launcher._target_):
                 task = _Task(composer.command, composer.config_dir, Path(records))
                 composer.hydra.multirun(composer.command, task, overrides)
         except RuntimeError as error:  # as when SLURM ends a job, or one of joblib's workers is killed
             raise BreakdownError(f"the launcher lost a job: {error}") from error
         finally:
-            jobs = [Job(**json.loads(path.read_text())) for path in Path(records).glob("*.json")]
-            if jobs:
+            if jobs := _jobs(Path(records)):
                 report_sweep(composer.command, jobs, folder)
     failures = {job.exit_code for job in jobs} - {0}
     return 0 if not failures else 2 if failures == {2} else 1
+
+
+def _jobs(records: Path) -> list[Job]:
+    jobs = [Job(**json.loads(path.read_text())) for path in records.glob("*.json")]
+    for job in jobs:
+        if job.exit_code is None and (records / STOP).exists():
+            job.exit_code, job.error = TERMINATED, str(Terminated())
+    return jobs
+
+
+@contextmanager
+def _passing_on_sigterm(records: Path, launcher: str) -> Iterator[None]:
+    """Let the running jobs save first: on any exception, joblib kills them. Those on a cluster are SLURM's to end."""
+    earlier = signal.getsignal(signal.SIGTERM)
+
+    def stop(number: int, frame: Any) -> None:
+        (records / STOP).touch()
+        for path in records.glob("*.lock"):  # held while a job runs
+            if not path.name.startswith(f"{os.getpid()}_"):  # a job that this process waits for is dealt with in _run
+                with suppress(Timeout), FileLock(path, timeout=GRACE):
+                    pass
+        earlier(number, frame)  # type: ignore[misc, operator]
+
+    if launcher.endswith("SlurmLauncher") or not callable(earlier):
+        yield
+        return
+    signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
 
 
 @dataclass
@@ -64,6 +105,8 @@ class _Task:
     records: Path
 
     def __call__(self, config: DictConfig) -> float | None:
+        if (self.records / STOP).exists():
+            return None
         hydra = cast(DictConfig, HydraConfig.get())
         job = Job(hydra.job.num, hydra.runtime.output_dir, task_overrides(hydra))
         record = self.records / f"{job.number}.json"
@@ -74,28 +117,42 @@ class _Task:
         arguments += [f"hydra.run.dir={quoted(job.folder)}", f"hydra.job.num={job.number}"]
         if self.config_dir:
             arguments.append(f"--config-dir={self.config_dir}")
-        job.exit_code, last_words = _run(arguments)
-        job.error = "" if job.exit_code == 0 else last_words.removeprefix("mlgrad: ").removeprefix("error: ")
-        write_text(record, json.dumps(asdict(job)))
+        with FileLock(self.records / f"{os.getpid()}_{job.number}.lock"):
+            try:
+                _run(job, arguments, self.records / STOP)
+            finally:
+                write_text(record, json.dumps(asdict(job)))
         numbers = job.numbers()
         return numbers.get(ranking_key(self.command, list(numbers))[0])
 
 
-def _run(arguments: list[str]) -> tuple[int, str]:
-    """The process's exit code, and its last line on standard error."""
+def _run(job: Job, arguments: list[str], stop: Path) -> None:
+    """Give the job its process's exit code, and if that failed, its last line on standard error."""
     last_line = ""
+
+    def watch() -> None:
+        while process.poll() is None and not stop.exists():
+            time.sleep(0.2)
+        process.terminate()
+
+    def relay() -> None:
+        nonlocal last_line
+        for line in process.stderr or ():
+            sys.stderr.write(line)
+            last_line = line.strip() or last_line
+
     with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, errors="replace") as process:
-        assert process.stderr is not None
+        threading.Thread(target=watch, daemon=True).start()
         try:
-            for line in process.stderr:
-                sys.stderr.write(line)
-                last_line = line.strip() or last_line
-        except KeyboardInterrupt:
-            sys.stderr.write(process.communicate()[1])  # Ctrl-C reached the job too: let it save its state
-            raise
-    if process.returncode < 0:
-        last_line = f"killed by signal {-process.returncode}"
-    return process.returncode, last_line
+            relay()
+        finally:
+            relay()  # after Ctrl-C or SIGTERM, which reach the job too: let it save its state
+            job.exit_code = process.wait()
+            if job.exit_code == -signal.SIGTERM:  # while Python was starting
+                job.exit_code, last_line = TERMINATED, str(Terminated())
+            elif job.exit_code < 0:
+                last_line = f"killed by signal {-job.exit_code}"
+            job.error = "" if job.exit_code == 0 else last_line.removeprefix("mlgrad: ").removeprefix("error: ")
 
 
 def _first_value(override: Override) -> str:

@@ -37,7 +37,7 @@ class Job:
 
     def numbers(self) -> dict[str, float]:
         """The numbers in the job's result.json, by dotted key."""
-        return dict(_numbers(self.result()))
+        return dict(dotted_numbers(self.result()))
 
     def result(self) -> dict[str, Any]:
         path = Path(self.folder, "result.json")
@@ -97,10 +97,10 @@ def _columns(row: dict[str, Any], numbers: list[str], last: tuple[str, ...] = ()
     return {"rank": row["rank"], "job": row["job"]} | row["settings"] | results | {key: row[key] for key in last}
 
 
-def _numbers(result: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, float]]:
+def dotted_numbers(result: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, float]]:
     for key, value in result.items():
         if isinstance(value, dict):
-            yield from _numbers(value, f"{prefix}{key}.")
+            yield from dotted_numbers(value, f"{prefix}{key}.")
         elif type(value) in (int, float):
             yield f"{prefix}{key}", value
 

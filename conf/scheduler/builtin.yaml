@@ -1,0 +1,2 @@
+# The schedule that optimizer.schedule names. A _target_ here replaces it.
+{}
