@@ -157,7 +157,9 @@ def test_the_committed_checkpoints_resume(cli, move, monkeypatch, version):
     sample = FORMATS / f"checkpoint_v{version}_smoke.ckpt"  # on a plain grid, which any machine makes alike
     resume = ("train", f"resume={sample}", "trainer.max_epochs=2", "trainer.max_steps=4")
     monkeypatch.setattr("mlgrad.mesh.generate._jitter", lambda spec: None)
-    assert "new data" not in cli(*resume).output
+    at_home = cli(*resume)
+    assert "new data" not in at_home.output
+    assert at_home.result["val_gain"] == pytest.approx(1.5718, abs=0.005)  # as release 0.1.0 goes on
     assert "another recipe" in cli(*resume, "data.seed=1").output
     shutil.rmtree(os.environ["MLGRAD_CACHE"])
     move()

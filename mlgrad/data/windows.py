@@ -94,11 +94,14 @@ class Batches(Dataset[Batch]):
 
     def windows(self, update: int) -> tuple[int, list[Window]]:
         """The part and the windows of the whole batch, over all ranks."""
-        random, size = seeded(self.seed, 0, update), self.batching.size
-        if self.batching.order == "shuffled":
+        size, shuffled = self.batching.size, self.batching.order == "shuffled"
+        if shuffled:
             part, numbers = self._shuffled(update // self.per_epoch)[update % self.per_epoch]
             trajectories, frames = np.divmod(numbers, self.starts[part])
-        else:
+            if not self.batching.warmup:  # nothing to draw, and seeding takes as long as reading the frames
+                return part, [Window(*place, 0) for place in zip(trajectories.tolist(), frames.tolist(), strict=True)]
+        random = seeded(self.seed, 0, update)
+        if not shuffled:
             part = int(random.choice(len(self.files), p=self.chances))
             trajectories = random.integers(self.files[part].trajectories, size=size)
             frames = (random.random(size) ** 2 * self.starts[part]).astype(int)

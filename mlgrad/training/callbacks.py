@@ -13,6 +13,7 @@ from torch import Tensor
 
 from mlgrad.errors import BreakdownError
 from mlgrad.models.weights import save_weights
+from mlgrad.output.names import printable
 from mlgrad.training import checkpoints
 from mlgrad.training.metrics import MetricsFile
 from mlgrad.training.module import LearnedGradient
@@ -49,7 +50,8 @@ class Monitor(lightning.Callback):
             parts = [f"{key.removeprefix('val/gain/')} {row[key]:.1f}" for key in row if key.startswith("val/gain/")]
             log.info(
                 "Update %d of %d: validation gain %.1f%% (%s), worst %.1f%%, %d updates skipped",
-                *(row["update"], self.updates, row["val/gain"], ", ".join(parts), row["val/worst"], row["skipped"]),
+                *(row["update"], self.updates, row["val/gain"], printable(", ".join(parts))),
+                *(row["val/worst"], row["skipped"]),
             )
         if 0 < row["update"] - before["update"] == row["skipped"] - before["skipped"]:
             raise BreakdownError(

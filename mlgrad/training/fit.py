@@ -25,7 +25,7 @@ from torch import nn
 from mlgrad.data.module import TrajectoryData
 from mlgrad.data.settings import DataSet
 from mlgrad.errors import InputError
-from mlgrad.logs import log_level
+from mlgrad.logs import announced_if_slow, log_level
 from mlgrad.signals import Terminated, deferred_signals
 from mlgrad.solver.settings import Scheme
 from mlgrad.threads import torch_threads
@@ -93,7 +93,8 @@ def train(
     network.load_state_dict(monitor.best_state)
     figures = {}
     if trainer.is_global_zero:
-        figures = draw_figures(folder, monitor.metrics.rows, parts, scheme, network, recipe.step)
+        with announced_if_slow(log, "Drawing the figures"):
+            figures = draw_figures(folder, monitor.metrics.rows, parts, scheme, network, recipe.step)
     prefix = "val/gain/"
     return Trained(
         weights=folder / WEIGHTS,

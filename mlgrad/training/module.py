@@ -17,6 +17,7 @@ from mlgrad.data.windows import Batch
 from mlgrad.errors import InputError
 from mlgrad.logs import announced_if_slow
 from mlgrad.models.weights import Builder
+from mlgrad.output.names import printable
 from mlgrad.solver.settings import Scheme
 from mlgrad.threads import torch_threads
 from mlgrad.training import checkpoints, position
@@ -182,7 +183,7 @@ class LearnedGradient(LightningModule):
         row = {f"loss/{name}": mean for name, mean in zip(self._unlogged[0], means, strict=True)}
         row |= {"lr": self._rate, "grad_norm": float(self.update.norm)}
         self._unlogged.clear()
-        self._log_row(row, shown="loss/total")
+        self._log_row(row)
         if not due:  # Lightning passes values on only at its own steps
             for logger in self.loggers:
                 logger.log_metrics(row | {"epoch": self.current_epoch}, step=step - 1)
@@ -230,7 +231,7 @@ class LearnedGradient(LightningModule):
 
     def _score(self, parts: list[StoredPart], batch: list[Trajectory], doing: str) -> None:
         trajectories = [(parts[number], index) for number, index in batch]
-        names = ", ".join(dict.fromkeys(part.name for part, _ in trajectories))
+        names = ", ".join(dict.fromkeys(printable(part.name) for part, _ in trajectories))
         with announced_if_slow(log, f"{doing} on {len(batch)} trajectories of {names}"):
             self._scored += score_trajectories(trajectories, self.scheme, self.network, self.running)
 
@@ -244,7 +245,7 @@ class LearnedGradient(LightningModule):
         # All ranks hold the same values already. The maximum leaves them exact, and Lightning content.
         self._log_row(row, shown=f"{prefix}/gain", reduce_fx="max", sync_dist=True)
 
-    def _log_row(self, row: dict[str, float], shown: str, **options: Any) -> None:
+    def _log_row(self, row: dict[str, float], shown: str = "", **options: Any) -> None:
         for key, value in row.items():
             exact = torch.tensor(value, dtype=torch.float64, device=self.device if options else "cpu")
             self.log(key, exact, prog_bar=key == shown, add_dataloader_idx=False, **options)

@@ -57,6 +57,11 @@ def test_files_as_the_template_writes_them(cli, tmp_path):
     assert metrics(run.folder / "mine" / "version_0", "lr") == pytest.approx([1e-3, 5e-4])
 
 
+def test_loggers_can_be_listed(cli):
+    run = cli("train", "logger=[wandb,tensorboard]", "logger.mode=offline", "--cfg", "job")
+    assert {"project", "tensorboard"} <= yaml.safe_load(run.output)["logger"].keys()
+
+
 def test_loss_terms_by_their_targets(cli):
     square = f"{{_target_:{__name__}.mean_square,scale:3,weight:2}}"
     one = ("trainer.max_steps=1", "batch.size=1")

@@ -75,13 +75,13 @@ class Composer:
         asked = {each.partition("=")[0].lstrip("+"): each for each in task_overrides(config.hydra)}
         overrides = []
         for group, choice in config.hydra.runtime.choices.items():
-            if group == "logger" and OmegaConf.select(config, "logger.name") == "wandb":
-                choice = "wandb"  # also in a list of loggers
             options = [] if group.startswith("hydra/") else composer.options(group)
             if options and choice not in options:  # the user's own, such as a logger with `name: wandb`
                 choice = OmegaConf.select(config, f"{group}.name")
             if choice in options:
                 overrides.append(f"{'+' if asked.get(group, '').startswith('+') else ''}{group}={choice}")
+        if asked.get("logger", "").startswith("logger=[") and OmegaConf.select(config, "logger.name") == "wandb":
+            overrides.append("logger=wandb")  # Hydra records no choice for a list
         return composer.load(overrides)
 
     @contextmanager
