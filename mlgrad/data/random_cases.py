@@ -30,16 +30,19 @@ def random_flow(mesh: MeshSpec | None = None, number: int = 0, kind: str = "mild
     return Case(f"random_flow_{number}", domain, initial, {}, adaptive_time(0.2), SHARP_SCHEME)
 
 
-def random_channel(mesh: MeshSpec | None = None, number: int = 0, shock: bool = False) -> Case:
+def random_channel(mesh: MeshSpec | None = None, number: int = 0, shock: bool = False, step: bool = False) -> Case:
     """A channel with a trapezoid on its floor, in a stream of Mach 1.8 to 4.5, or met by a `shock` of Mach 2.5 to 8."""
     require_count("case.number", number, least=0)
     require_choice("case.shock", shock, (True, False))
+    require_choice("case.step", step, (True, False))
     random = seeded(_CHANNELS, number)
     height, front, top = random.uniform(0.1, 0.3), random.uniform(0.35, 0.7), random.uniform(0.15, 0.45)
     # Not NumPy's tangent: its last digit varies by processor, and the mesh would follow.
     rise, fall = (min(height / math.tan(math.radians(random.uniform(15, 90))), most) for most in (0.5, 0.25))
     xs = np.cumsum([front, rise, top, fall])
     corners = [(0, 0), *zip(xs, (0, height, height, 0), strict=True), (_LENGTH, 0), (_LENGTH, 1), (0, 1)]
+    if step:
+        corners[1:-2] = [(front, 0), (front + rise / 8, height), (_LENGTH, height)]
     if shock:
         mach = random.uniform(2.5, 8)
         compression = 6 * mach**2 / (mach**2 + 5)  # the jump conditions for gamma = 1.4
@@ -51,7 +54,7 @@ def random_channel(mesh: MeshSpec | None = None, number: int = 0, shock: bool = 
     def initial(x: Tensor, y: Tensor) -> Tensor:
         return torch.where(x < (_SHOCK_START if shock else math.inf), column(inflow), column(_AT_REST))
 
-    domain = polygon_mesh(mesh or MeshSpec(), corners, [*["wall"] * 5, "outlet", "wall", "inlet"])
+    domain = polygon_mesh(mesh or MeshSpec(), corners, [*["wall"] * (len(corners) - 3), "outlet", "wall", "inlet"])
     kinds = {"inlet": "supersonic_inflow", "outlet": "supersonic_outflow", "wall": "slip_wall"}
     domain, conditions = apply_conditions(domain, kinds, None, initial)
     return Case(f"random_channel_{number}", domain, initial, conditions, adaptive_time(end), SHARP_SCHEME)
