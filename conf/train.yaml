@@ -23,7 +23,7 @@ batch:
   workers: 0  # loader processes
 
 loss:
-  data: log_l1  # log_l1 or l2
+  data: log_l1  # log_l1, pointwise or l2
   tvd: 0.0  # each weight is a number, or auto
   entropy: 0.0
   reg: 0.0

@@ -31,7 +31,10 @@ def random_flow(mesh: MeshSpec | None = None, number: int = 0, kind: str = "mild
 
 
 def random_channel(mesh: MeshSpec | None = None, number: int = 0, shock: bool = False, step: bool = False) -> Case:
-    """A channel with a trapezoid on its floor, in a stream of Mach 1.8 to 4.5, or met by a `shock` of Mach 2.5 to 8."""
+    """A channel with a trapezoid on its floor, in a stream of Mach 1.8 to 4.5, or met by a `shock` of Mach 2.5 to 8.
+
+    With `step` the obstacle has a steep front, and goes on to the outlet.
+    """
     require_count("case.number", number, least=0)
     require_choice("case.shock", shock, (True, False))
     require_choice("case.step", step, (True, False))

@@ -64,7 +64,7 @@ class FusedLoss:
         distance_kernel(self._term.cell)(state, target, grad_state, sums, self._weights, self._gamma)
         error, size = sums[0].sum(1, dtype=np.float64) / self._cells
         value = self._term.total(error + COMPLEX_STEP * 1j, size)  # its derivative is in the imaginary part
-        grad_state *= value.imag / COMPLEX_STEP / self._cells
+        grad_state *= float(value.imag) / COMPLEX_STEP / self._cells
         return float(value.real)
 
     def _penalty(self, term: StepPenalty, weight: float, states: np.ndarray, grad: np.ndarray, dt: float) -> float:
