@@ -23,6 +23,7 @@ from mlgrad.cli.config.keys import check_common
 from mlgrad.errors import BreakdownError, InputError
 from mlgrad.files import atomic_path
 from mlgrad.logs import log_level
+from mlgrad.output.names import printable
 from mlgrad.signals import Terminated
 
 log = logging.getLogger(__name__)
@@ -161,7 +162,8 @@ class _Terminal(logging.Handler):
     """Looks up the stream for each message, because a progress bar swaps it in order to keep its own place."""
 
     def emit(self, record: logging.LogRecord) -> None:
+        text = "\n".join(map(printable, self.format(record).split("\n")))  # it may quote a user's names
         if record.levelno >= logging.WARNING:
-            print(f"{record.levelname.lower()}: {self.format(record)}", file=sys.stderr, flush=True)
+            print(f"{record.levelname.lower()}: {text}", file=sys.stderr, flush=True)
         else:
-            print(self.format(record), flush=True)
+            print(text, flush=True)

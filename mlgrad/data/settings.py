@@ -15,7 +15,7 @@ MAX_BATCH = 16384  # on the paper's mesh, the frames of so many windows take 1.4
 
 @dataclass(frozen=True)
 class Part:
-    """Trajectories that share a mesh and a way of stepping."""
+    """Trajectories that share a mesh and a way of stepping. Each stores frames [4, N] of the projected fine run."""
 
     train: Mapping[str, int] = field(default_factory=dict)  # kind of initial condition -> number of trajectories
     validation: Mapping[str, int] = field(default_factory=dict)
@@ -86,6 +86,8 @@ class Reference:
 
 @dataclass(frozen=True)
 class DataSet:
+    """Named `parts`, each with its own mesh, and the `reference` run that makes their trajectories."""
+
     parts: Mapping[str, Part]
     reference: Reference = field(default_factory=Reference)
     seed: int = 0  # of the initial conditions; apart from the training seed, so that a sweep over that shares the data
@@ -98,6 +100,8 @@ class DataSet:
 
 @dataclass(frozen=True)
 class Batching:
+    """How trajectories are cut into batches of windows, each a start and a target [size, 4, N]."""
+
     size: int = 2  # windows per update, over all devices together
     order: str = "early"  # early: random windows that lean to the start; shuffled: every window once per epoch
     rollout: int = 10  # frames from a window's start to its target

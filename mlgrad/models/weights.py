@@ -59,6 +59,12 @@ def stored_scheme(scheme: Scheme) -> dict[str, Any]:
     return vars(scheme) | {"flux": None if callable(scheme.flux) else scheme.flux}
 
 
+def with_first_weights(config: Any) -> Any:
+    """The config of a file of format 1, whose `weights` may have been trained again since under the same name."""
+    name = f"{config.get('weights')}_v1" if isinstance(config, dict) else None
+    return config | {"weights": name} if name in shipped_weights() else config
+
+
 def shipped_weights() -> list[str]:
     return sorted(path.stem for path in SHIPPED.glob("*.safetensors"))
 

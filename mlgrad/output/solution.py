@@ -16,6 +16,7 @@ import torch
 from mlgrad.errors import InputError
 from mlgrad.mesh.mesh import Mesh
 from mlgrad.mesh.stored import from_arrays, to_arrays, with_boundaries_of
+from mlgrad.models.weights import with_first_weights
 from mlgrad.output.paraview import write_xdmf
 from mlgrad.simulation import Simulation
 from mlgrad.solver.marching.loop import Progress
@@ -73,6 +74,7 @@ def read_solution(path: str | Path) -> Solution:
         outputs = torch.from_numpy(restart["held"][:]) if restart.attrs.get("holds") else None
         progress = Progress(conserved, residuals=restart["residuals"][:].tolist(), outputs=outputs, **scalars)
         config, times, steps = json.loads(file.attrs["config"]), file["time"][:].tolist(), file["step"][:].tolist()
+        config = with_first_weights(config) if version == 1 else config
         return Solution(path, config, file.attrs["mesh_fingerprint"], times, steps, progress)
 
 

@@ -19,7 +19,7 @@ from mlgrad.errors import InputError
 from mlgrad.files import atomic_path
 from mlgrad.mesh.stored import from_arrays, to_arrays
 from mlgrad.models.arguments import described
-from mlgrad.models.weights import BUILT_IN, Builder, build_network, network_header
+from mlgrad.models.weights import BUILT_IN, Builder, build_network, network_header, with_first_weights
 from mlgrad.solver.settings import Scheme
 from mlgrad.training.settings import Loss, Optimizer, Recipe, Trainer
 
@@ -83,6 +83,8 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
     except Exception as error:  # unpickling damaged bytes can raise nearly anything
         raise InputError(f"resume: {path} is damaged, or is no mlgrad checkpoint; give a run's {NAME}") from error
     require_format(checkpoint, path)
+    if checkpoint["format_version"] == 1:
+        checkpoint["config"] = with_first_weights(checkpoint.get("config"))
     return checkpoint
 
 

@@ -52,7 +52,7 @@ def test_the_vortex_converges_at_second_order():
     assert math.log2(coarse / fine) > 1.8
 
 
-@pytest.mark.parametrize("weights", ["none", "random", *shipped_weights()])
+@pytest.mark.parametrize("weights", ["none", "random", *(name for name in shipped_weights() if "_v1" not in name)])
 def test_strong_shocks_stay_positive(weights):
     network, scheme = load_weights(weights)[:2] if weights in shipped_weights() else (None, None)
     if weights == "random":

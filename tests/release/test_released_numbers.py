@@ -3,12 +3,14 @@
 from dataclasses import replace
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import torch
 
 import mlgrad
 from mlgrad.mesh.build import build_mesh
+from mlgrad.training.checkpoints import read_checkpoint
 
 FORMATS = Path(__file__).parents[1] / "formats"
 # The mean error in density of the vortex and of Sod's tube, as release 0.1.0 gave it. These never change.
@@ -61,10 +63,23 @@ def errors(source, engine):
 @pytest.mark.parametrize("engine", ["torch", "numba"])
 @pytest.mark.parametrize("name", RELEASED)
 def test_released_weights_give_the_released_errors(name, engine):
-    source = name if name == "none" else FORMATS / f"weights_v1_{name}.safetensors"
+    source = {"none": "none", "fast": FORMATS / "weights_v1_fast.safetensors"}.get(name, f"{name}_v1")
     assert errors(source, engine) == pytest.approx(RELEASED[name], rel=1e-6)
 
 
 @pytest.mark.parametrize("name", SHIPPED)
 def test_shipped_weights_give_their_pinned_errors(name):
     assert errors(name, "torch") == pytest.approx(SHIPPED[name], rel=1e-6)
+
+
+def test_a_released_run_goes_on_with_the_weights_that_had_the_name_then(cli, tmp_path):
+    short = ("simulate", "mesh.cells=100", "output.fields=[]")
+    first = cli(*short, "weights=default_v1", "time.steps=3").folder / "solution.h5"
+    with h5py.File(first, "r+") as file:
+        file.attrs.update(format_version=1, config=file.attrs["config"].replace("default_v1", "default"))
+    runs = cli("simulate", f"restart={first}", "time.steps=9"), cli(*short, "weights=default_v1", "time.steps=9")
+    with h5py.File(runs[0].folder / "solution.h5") as one, h5py.File(runs[1].folder / "solution.h5") as other:
+        assert np.array_equal(one["primitives"][-1], other["primitives"][-1])
+    checkpoint = torch.load(FORMATS / "checkpoint_v1.ckpt", weights_only=True)
+    torch.save(checkpoint | {"config": {"weights": "paper_gg"}}, tmp_path / "tuned.ckpt")
+    assert read_checkpoint(tmp_path / "tuned.ckpt")["config"] == {"weights": "paper_gg_v1"}

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 
+from mlgrad import Scheme, save_weights
 from mlgrad.cases.riemann import riemann
 from mlgrad.kernels.adjoint.loss import FusedLoss
 from mlgrad.mesh.generate import MeshSpec
@@ -94,3 +95,12 @@ def test_pyclaw_is_set_up_to_solve_the_same_equations():
     solved = pyclaw.solve(riemann(MeshSpec(cells=100), states=[right, left, left, right]), 60)
     star = riemann_star(left, right)
     assert solved.primitives[[1, 3], 28, 0] == pytest.approx([star.velocity, star.pressure], abs=3e-3)
+
+
+def test_two_weights_files_of_one_name_are_both_timed(cli, tmp_path):
+    paths = [tmp_path / folder / "none.safetensors" for folder in "ab"]
+    for path in paths:
+        save_weights(path, ConstantAlpha(), Scheme())
+    keys = "studies=[step] engines=[eager] cells=[100] rounds=1 threads=1".split()
+    rows = cli("bench", *keys, f"weights={paths[0]}", f"compare=[{paths[1]}]").result["rows"]
+    assert len({row["network"] for row in rows}) == len(rows) == 3

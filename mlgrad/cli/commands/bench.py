@@ -31,8 +31,11 @@ def run(config: DictConfig, folder: Path) -> dict[str, Any]:
         require_count("cells", cells, least=100)
     require_count("rounds", config.rounds)
     require_count("pyclaw_side", config.pyclaw_side, least=10)
-    tested = [replace(method, name=Path(method.name).stem) for method, _ in tested_methods(config, str(config.weights))]
-    methods = list({method.name: method for method in (classical("lsq", "none"), *tested)}.values())
+    methods = [classical("lsq", "none")]
+    for method, weights in tested_methods(config, str(config.weights)):
+        if weights or method.scheme != methods[0].scheme:  # a path is shortened, unless two would then look alike
+            names = Path(method.name).stem, method.name, f"./{method.name}"
+            methods.append(replace(method, name=next(n for n in names if n not in [each.name for each in methods])))
     threads = sorted({1, config.threads or numba.config.NUMBA_NUM_THREADS})  # type: ignore[attr-defined]
 
     rows: list[dict[str, Any]] = []

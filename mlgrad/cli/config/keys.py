@@ -12,6 +12,8 @@ from mlgrad.errors import InputError, require_choice, require_count
 _OPEN_SECTIONS = ("trainer", "loss", "data.parts", "suite.rows", "suite.rivals", "callbacks", "scheduler")
 # Newer than the first release, so a user's own copy of a config file may lack them.
 _OPTIONAL = ("callbacks", "scheduler", "logger", "logger.run_name", "logger.tags", "logger.notes")
+# Whichever suite is the default, a user's own may have these or not.
+_SUITE_KEYS = ("suite.paper_slopes", "suite.rivals", "suite.weights")
 
 
 def dotted_keys(config: DictConfig) -> Iterator[str]:
@@ -53,13 +55,13 @@ def check_keys(command: str, config: DictConfig, shipped: DictConfig) -> None:
                 _check_kind(key, value, defaults[name])
                 if isinstance(value, dict) and isinstance(defaults[name], dict) and not is_open:
                     compare(value, defaults[name], f"{key}.")
-            elif not is_open and f"${{{key}" not in text:
+            elif not is_open and key not in _SUITE_KEYS and f"${{{key}" not in text:
                 while isinstance(value, dict) and value:
                     name, value = next(iter(value.items()))
                     key = f"{key}.{name}"
                 raise InputError(unknown_key(command, key, dotted_keys(shipped)))
         for name in defaults:
-            optional = f"{prefix}{name}" in _OPTIONAL or (prefix == "logger." and "name" not in node)
+            optional = f"{prefix}{name}" in _OPTIONAL + _SUITE_KEYS or (prefix == "logger." and "name" not in node)
             if name not in node and not is_open and not optional:
                 raise InputError(
                     f"`mlgrad {command}` needs the key '{prefix}{name}'; give it a value, do not remove it"

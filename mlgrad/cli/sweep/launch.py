@@ -29,6 +29,7 @@ from mlgrad.cli.config.compose import Composer, parse_override, quoted, task_ove
 from mlgrad.cli.job import make_folder, write_text
 from mlgrad.cli.sweep.ranking import Job, ranking_key, report_sweep
 from mlgrad.errors import BreakdownError, InputError
+from mlgrad.output.names import printable
 from mlgrad.signals import TERMINATED, Terminated
 
 STOP = "stop"  # a file among the records, which tells every job to end
@@ -111,7 +112,7 @@ class _Task:
         job = Job(hydra.job.num, hydra.runtime.output_dir, task_overrides(hydra))
         record = self.records / f"{job.number}.json"
         write_text(record, json.dumps(asdict(job)))
-        print(f"Job {job.number}: {' '.join(job.overrides)}", flush=True)
+        print(f"Job {job.number}: {printable(' '.join(job.overrides))}", flush=True)
 
         arguments = [sys.executable, "-m", "mlgrad", self.command, *job.overrides]
         arguments += [f"hydra.run.dir={quoted(job.folder)}", f"hydra.job.num={job.number}"]
