@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from mlgrad import Scheme, save_weights
+from mlgrad import save_weights
 from mlgrad.cases.riemann import riemann
 from mlgrad.kernels.adjoint.loss import FusedLoss
 from mlgrad.mesh.generate import MeshSpec
@@ -101,6 +101,6 @@ def test_two_weights_files_of_one_name_are_both_timed(cli, tmp_path):
     paths = [tmp_path / folder / "none.safetensors" for folder in "ab"]
     for path in paths:
         save_weights(path, ConstantAlpha(), Scheme())
-    keys = "studies=[step] engines=[eager] cells=[100] rounds=1 threads=1".split()
+    keys = ["studies=[step]", "engines=[eager]", "cells=[100]", "rounds=1", "threads=1"]
     rows = cli("bench", *keys, f"weights={paths[0]}", f"compare=[{paths[1]}]").result["rows"]
     assert len({row["network"] for row in rows}) == len(rows) == 3
