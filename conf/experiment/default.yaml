@@ -2,11 +2,11 @@
 # The recipe of weights=default.
 defaults:
   - override /data: mixed
-  - override /model: equivariant
-  - override /optimizer: adam
+  - override /model: equivariant_16
+  - override /optimizer: soap
 
-scheme: {limiter: barth_jespersen, flux: rusanov, refresh: 4}
-batch: {size: 2, order: early, rollout: 4, warmup: 30}
+scheme: {limiter: barth_jespersen, flux: rusanov, refresh: 6}
+batch: {size: 2, order: early, rollout: 4, warmup: 15}
 loss: {data: log_l1}
-optimizer: {lr: 0.02}
-trainer: {max_epochs: 3, max_steps: 750}
+optimizer: {lr: 0.015}
+trainer: {max_epochs: 3, max_steps: 1800}

@@ -1,0 +1,3 @@
+defaults: [equivariant, _self_]
+
+width: 16
