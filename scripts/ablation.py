@@ -14,7 +14,7 @@ from mlgrad.cli.main import main
 SEEDS = (0, 1, 2)
 VARIANTS = (
     "",
-    "model=deeponet",
+    "model=deeponet model.scale=cell model.input_bound=null model.alpha_bound=null",
     "data=paper",
     "batch.rollout=1",
     "batch.rollout=40",
@@ -65,7 +65,7 @@ if __name__ == "__main__":
         variants, gain = TABLES[table]
         print(f"\n| change | {gain.__name__.replace('_', ' ')}, % | by seed |\n|---|---|---|")
         for variant in variants:
-            folder = Path(sys.argv[1], table, variant.replace("=", "_") or "none")
+            folder = Path(sys.argv[1], table, variant.replace("=", "_").replace(" ", "_") or "none")
             gains = [gain(folder / str(seed), f"seed={seed}", *variant.split()) for seed in SEEDS]
             name, each = f"`{variant}`" if variant else "none", ", ".join(f"{value:.1f}" for value in gains)
             print(f"| {name} | {mean(gains):.1f} ± {stdev(gains):.1f} | {each} |", flush=True)

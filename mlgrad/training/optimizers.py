@@ -12,9 +12,9 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from mlgrad.errors import InputError
 from mlgrad.training.settings import Optimizer
-from mlgrad.training.soap import Soap
+from mlgrad.training.soap import soap_or_adam
 
-OPTIMIZERS: dict[str, Any] = {"adam": torch.optim.Adam, "lion": Lion, "soap": Soap}
+OPTIMIZERS: dict[str, Any] = {"adam": torch.optim.Adam, "lion": Lion, "soap": soap_or_adam}
 
 
 def as_vector(tensors: Iterable[Tensor]) -> Tensor:

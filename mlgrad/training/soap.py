@@ -1,11 +1,12 @@
 """An optimiser for networks so small that the covariance of their whole gradient fits in memory."""
 
+import logging
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mlgrad.errors import InputError
+log = logging.getLogger(__name__)
 
 MAX_PARAMETERS = 4096
 MOMENTUM, MEMORY, COVARIANCE_MEMORY = 0.9, 0.99, 0.998
@@ -16,8 +17,6 @@ class Soap(torch.optim.Optimizer):
     """Adam along the eigenvectors of the gradient's covariance: SOAP (Vyas et al. 2024) on one vector, unfactored."""
 
     def __init__(self, parameters: list[Tensor], lr: float) -> None:
-        if (count := len(parameters[0])) > MAX_PARAMETERS:
-            raise InputError(f"optimizer=soap takes up to {MAX_PARAMETERS} parameters, not {count}; use optimizer=adam")
         super().__init__(parameters, {"lr": lr})
 
     def step(self, closure: Any = None) -> Any:
@@ -40,3 +39,13 @@ class Soap(torch.optim.Optimizer):
             state["basis"] = torch.linalg.eigh(state["covariance"].double())[1].to(vector).contiguous()
             state["square"] = state["square"] @ (basis.T @ state["basis"]).square()
         return loss
+
+
+def soap_or_adam(parameters: list[Tensor], lr: float) -> torch.optim.Optimizer:
+    """The default recipe has SOAP, and must still take any network."""
+    if (count := len(parameters[0])) <= MAX_PARAMETERS:
+        return Soap(parameters, lr)
+    log.warning(
+        "SOAP takes up to %d parameters and this network has %d, so it is trained with Adam", MAX_PARAMETERS, count
+    )
+    return torch.optim.Adam(parameters, lr)

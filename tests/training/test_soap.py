@@ -1,8 +1,6 @@
-import pytest
 import torch
 
-from mlgrad.errors import InputError
-from mlgrad.training.soap import Soap
+from mlgrad.training.soap import Soap, soap_or_adam
 
 
 def test_it_descends_a_slanted_narrow_valley_where_adam_crawls():
@@ -23,6 +21,6 @@ def test_it_descends_a_slanted_narrow_valley_where_adam_crawls():
     assert distance_left(Soap) < 0.3 * distance_left(torch.optim.Adam)
 
 
-def test_a_large_network_is_refused():
-    with pytest.raises(InputError, match="optimizer=adam"):
-        Soap([torch.zeros(5000)], lr=0.1)
+def test_a_large_network_gets_adam_and_a_warning(caplog):
+    assert isinstance(soap_or_adam([torch.zeros(4096)], lr=0.1), Soap) and not caplog.text
+    assert isinstance(soap_or_adam([torch.zeros(5000)], lr=0.1), torch.optim.Adam) and "with Adam" in caplog.text
