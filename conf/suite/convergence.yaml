@@ -1,5 +1,5 @@
 # The paper's convergence and cost studies. The mesh is the finest of the sequence.
-compare: [paper_lsq, paper_gg]
+compare: [paper_lsq, paper_gg, paper_rollout]
 paper_slopes: {classical: 0.567, lsq: 0.693, gg: 0.686}
 rows:
   lax_liu:

@@ -3,21 +3,21 @@ defaults:
   - lax_liu
   - _self_
 
-compare: [paper_lsq, paper_gg]
+compare: [paper_lsq, paper_gg, paper_rollout]
 rows:
   outflow_6:
     case: {_target_: mlgrad.cases.riemann.riemann, number: 6, boundary: subsonic_outflow}
     mesh: {cells: 5150, style: delaunay}
     time: {integrator: euler, co: 0.01, end: 0.3}
     frames: 20
-    fine: false  # gas flows in through these outflows, and the fine reference has too little diffusion to damp that
+    fine: true
     paper_gain: {lsq: about 34}
   outflow_11:
     case: {_target_: mlgrad.cases.riemann.riemann, number: 11, boundary: subsonic_outflow}
     mesh: {cells: 5150, style: delaunay}
     time: {integrator: euler, co: 0.01, end: 0.3}
     frames: 20
-    fine: false
+    fine: true
     paper_gain: {lsq: about 22}
     mirror_drift: 0.1  # the whole flow moves along x at this speed, and its line of symmetry with it
   forward_step:
