@@ -44,6 +44,14 @@ def colliding(x: Array, y: Array, random: Random, strength: float) -> Array:
     return primitives
 
 
+def waves(x: Array, y: Array, random: Random, strength: float) -> Array:
+    """Four states of one entropy with no shear between them, so that shocks and rarefactions make all of the error."""
+    pressure = np.exp(strength * random.uniform(-1.3, 0.7, 4))[_quadrant_index(x, y)]
+    u, v = random.normal(0, 0.5 * strength, (2, 2))
+    density = np.exp(random.uniform(-0.5, 0.5)) * pressure ** (1 / 1.4)
+    return np.stack([density, u[1 * (x > 0.5)], v[1 * (y > 0.5)], pressure])
+
+
 def shards(x: Array, y: Array, random: Random, strength: float) -> Array:
     """Mild states with a common drift, on the regions that two or three lines and circles cut out."""
     cuts = int(random.integers(2, 4))
@@ -76,9 +84,10 @@ MILD_KINDS: dict[str, Callable[[Array, Array, Random, float], Array]] = {
     "mild": mild,
     "shards": shards,
     "colliding": colliding,
+    "waves": waves,
 }
 # `case` is the initial state of the user's own case. The order seeds the trajectories, so add new kinds at the end.
-KINDS = ("sine", "disc", "quadrant", "mild", "shards", "case", "perturbed", "colliding")
+KINDS = ("sine", "disc", "quadrant", "mild", "shards", "case", "perturbed", "colliding", "waves")
 
 
 def _quadrant_index(x: Array, y: Array) -> Array:
