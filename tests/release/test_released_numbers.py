@@ -23,10 +23,11 @@ RELEASED = {
 }
 # The same for what ships today. Whoever trains a set of weights again puts its new pair here.
 SHIPPED = {
-    "default": RELEASED["default"],
     "fast": RELEASED["fast"],
-    "paper_gg": RELEASED["paper_gg"],
-    "paper_lsq": RELEASED["paper_lsq"],
+    "default": (3.552333790e-03, 7.521766033e-03),
+    "paper_gg": (5.213689090e-03, 7.571537600e-03),
+    "paper_lsq": (4.442320750e-03, 7.377863014e-03),
+    "paper_rollout": (4.221982811e-03, 7.601211235e-03),
 }
 
 

@@ -27,7 +27,16 @@ def test_no_weights_gain_nothing_on_all_19_cases(cli):
 
 def test_the_paper_suite_leaves_tables_figures_and_a_report(cli, weights):
     only = "only=[outflow_11,forward_step]"
-    run = cli("evaluate", *SMALL, "suite=paper", "weights=lsq", "compare=[gg]", only, "time.steps=3")
+    run = cli(
+        "evaluate",
+        *SMALL,
+        "suite=paper",
+        "weights=lsq",
+        "compare=[gg]",
+        only,
+        "time.steps=3",
+        "suite.rows.outflow_11.fine=false",
+    )
     result = run.result
     gains = [case["gain"] for case in result["cases"].values()]
     assert result["mean_gain"] == pytest.approx(sum(gains) / 2)

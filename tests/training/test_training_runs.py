@@ -26,7 +26,7 @@ from mlgrad.training.settings import Recipe, Trainer
 SMOKE = ("train", "experiment=smoke", "threads=1")
 SHORT = (*SMOKE, "trainer.max_steps=4")
 DATA = DataSet({"a": Part({"mild": 2}, {"mild": 2}, MeshSpec(cells=120), co=0.03, steps=10)})
-RECIPE = Recipe(Batching(rollout=1), trainer=Trainer(max_epochs=1, max_steps=4, compile=False))
+RECIPE = Recipe(Batching(rollout=1), trainer=Trainer(max_epochs=1, max_steps=4, compile=False), engine="torch")
 
 
 def test_a_short_run_gains_draws_figures_and_can_be_fine_tuned(cli):
@@ -196,7 +196,7 @@ def test_the_network_is_left_with_the_best_weights_and_not_the_last(tmp_path):
         ("data.parts.square.co=-1", "data.parts.square: co"),
         ("+data.parts.square.cfl=0.5", "exactly one of co and cfl"),
         ("+data.parts.square.strid=2", "stride"),
-        ("+data.parts.square.train.waves=2", "waves"),
+        ("+data.parts.square.train.ripples=2", "ripples"),
         ("data.parts.square.validation.mild=0", "validation"),
         ("batch.rollout=101", "batch.rollout"),
         ("loss.tvd=-1", "loss.tvd"),
