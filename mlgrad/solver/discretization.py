@@ -81,6 +81,11 @@ class Discretization:
         """The paper's time step, `co` * min(sqrt(area))."""
         return co * self._smallest_size
 
+    def release(self) -> None:
+        """Free the tensors, once an engine has its own tables of them. They are as large as those tables."""
+        for name in ("geometry", "coefficients", "mesh_values", "_per_size", "shape"):
+            vars(self).pop(name, None)
+
     def stencil(self, center: Tensor, differences: Tensor, seen: Step) -> Stencil:
         """`seen` is the step that the network is told of."""
         geometry, step_ratio = self.geometry, self._per_cell(seen) * self._per_size

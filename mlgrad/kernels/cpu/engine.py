@@ -38,6 +38,8 @@ class NumbaEngine(Engine):
         threads = max(1, min(threads or available, available, self._cells // CELLS_PER_THREAD))
         work = build_work(discretization, threads, TILE_CELLS)
         self._work = work._replace(kernels=kernel_addresses(discretization, work, self.integrator.predicts))
+        if not self.network_in_pytorch:
+            discretization.release()
         # A stage keeps three states intact: its own, the step's first and the chunk's first. Unused pages cost nothing.
         self._results = [zeros((4, len(work.rates), WIDTH), work.rates.dtype) for _ in range(4)]
         self._converted: np.ndarray | None = None  # the state whose primitives are in `_work`

@@ -55,5 +55,6 @@ def evaluate_beside(discretization: Discretization, work: Work, rows: Tensor, se
 def in_blocks(values: Tensor, work: Work) -> Any:
     """[..., N] as [rows, blocks, WIDTH], filled up with zeros."""
     padded = empty((*values.shape[:-1], len(work.rates) * WIDTH), work.rates.dtype)
-    padded[..., : work.cells], padded[..., work.cells :] = values.detach().numpy(), 0
+    padded[..., work.cells :] = 0
+    torch.from_numpy(padded)[..., : work.cells] = values.detach()
     return padded.reshape(-1, len(work.rates), WIDTH)
