@@ -46,7 +46,9 @@ NETWORKS = {
 
 @functools.cache
 def square(cells=150, periodic=True, style="delaunay"):
-    return rectangle_mesh(MeshSpec(cells=cells, style=style), periodic=(periodic, periodic))
+    """The usual one leaves its last SIMD block partly empty, whatever the mesher makes of each seed."""
+    meshes = (rectangle_mesh(MeshSpec(cells, style=style, seed=seed), periodic=(periodic,) * 2) for seed in range(50))
+    return next(mesh for mesh in meshes if mesh.cells % 8 or (cells, style) != (150, "delaunay"))
 
 
 def random_network(name, spread=0.2, seed=0):
