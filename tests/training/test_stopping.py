@@ -5,7 +5,6 @@ import logging
 import shlex
 import signal
 import threading
-import time
 
 import pytest
 import torch
@@ -85,14 +84,18 @@ time.sleep(60)
 def test_a_terminated_sweep_lets_its_jobs_save_and_marks_them(cli, tmp_path, launcher, running):
     (tmp_path / "mlgrad.py").write_text(JOB)  # `python -m mlgrad` finds this first, and it starts far sooner
 
+    ended = threading.Event()
+
     def terminate():
-        deadline = time.monotonic() + 60
-        while len(list(tmp_path.glob("started*"))) < running and time.monotonic() < deadline:
-            time.sleep(0.02)
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
+        while not ended.wait(0.02):  # a signal after the sweep would end the tests themselves
+            if len(list(tmp_path.glob("started*"))) >= running:
+                return signal.pthread_kill(threading.main_thread().ident, signal.SIGTERM)
 
     threading.Thread(target=terminate, daemon=True).start()
-    run = cli("mesh", "-m", "seed=0,1,2", f"hydra/launcher={launcher}")
+    try:
+        run = cli("mesh", "-m", "seed=0,1,2", f"hydra/launcher={launcher}")
+    finally:
+        ended.set()
     assert run.code == 143 and len(list(tmp_path.glob("saved*"))) == running, run.output
     rows = list(csv.DictReader((run.folder / "sweep.csv").read_text().splitlines()))
     assert [(row["exit_code"], row["error"]) for row in rows] == running * [("143", "terminated by SIGTERM")]

@@ -55,7 +55,7 @@ def run_sweep(composer: Composer, overrides: list[str]) -> int:
     with tempfile.TemporaryDirectory(prefix=".jobs_", dir=folder) as records:
         try:
             with composer.explaining(overrides), _passing_on_sigterm(Path(records), hydra.launcher._target_):
-                task = _Task(composer.command, composer.config_dir, Path(records))
+                task = _Task(composer.command, composer.config_dir, Path(records), Path.cwd())
                 composer.hydra.multirun(composer.command, task, overrides)
         except RuntimeError as error:  # as when SLURM ends a job, or one of joblib's workers is killed
             raise BreakdownError(f"the launcher lost a job: {error}") from error
@@ -104,6 +104,7 @@ class _Task:
     command: str
     config_dir: Path | None
     records: Path
+    cwd: Path  # joblib keeps its workers from one sweep to the next, each in the folder where it began
 
     def __call__(self, config: DictConfig) -> float | None:
         if (self.records / STOP).exists():
@@ -120,14 +121,14 @@ class _Task:
             arguments.append(f"--config-dir={self.config_dir}")
         with FileLock(self.records / f"{os.getpid()}_{job.number}.lock"):
             try:
-                _run(job, arguments, self.records / STOP)
+                _run(job, arguments, self.records / STOP, self.cwd)
             finally:
                 write_text(record, json.dumps(asdict(job)))
         numbers = job.numbers()
         return numbers.get(ranking_key(self.command, list(numbers))[0])
 
 
-def _run(job: Job, arguments: list[str], stop: Path) -> None:
+def _run(job: Job, arguments: list[str], stop: Path, cwd: Path) -> None:
     """Give the job its process's exit code, and if that failed, its last line on standard error."""
     last_line = ""
 
@@ -142,7 +143,7 @@ def _run(job: Job, arguments: list[str], stop: Path) -> None:
             sys.stderr.write(line)
             last_line = line.strip() or last_line
 
-    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, errors="replace") as process:
+    with subprocess.Popen(arguments, cwd=cwd, stderr=subprocess.PIPE, text=True, errors="replace") as process:
         threading.Thread(target=watch, daemon=True).start()
         try:
             relay()
