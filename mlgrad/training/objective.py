@@ -20,6 +20,7 @@ from mlgrad.simulation import DTYPES
 from mlgrad.solver.integrators import INTEGRATORS
 from mlgrad.solver.pytorch.simulator import Simulator
 from mlgrad.solver.settings import Scheme
+from mlgrad.training.optimizers import as_vector
 from mlgrad.training.settings import Recipe, Term
 
 
@@ -88,7 +89,7 @@ class Objective:
         sizes = {name: distance(term, state, target, gamma) for name, term in own.items()}
         for name, term in kinds.items():
             if isinstance(term, ParameterPenalty):
-                sizes[name] = term.value(torch.cat([parameter.flatten() for parameter in self.parameters]))
+                sizes[name] = term.value(as_vector(self.parameters))
         for name, size in sizes.items():
             size = weights[name] * size
             loss, terms[name] = loss + size, size.detach()
