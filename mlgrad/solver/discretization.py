@@ -1,8 +1,8 @@
 """A scheme and its network on one mesh: all that an engine needs before it takes a step."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -92,7 +92,7 @@ class Discretization:
 
     def release(self) -> None:
         """Free the tensors, once an engine has its own tables of them. They are as large as those tables."""
-        for name in ("geometry", "coefficients", "mesh_values", "per_size", "shape"):
+        for name in ("geometry", "coefficients", "mesh_values", "per_size", "shape", "_derived"):
             vars(self).pop(name, None)
 
     def stencil(self, center: Tensor, differences: Tensor, seen: Step) -> Stencil:
@@ -125,6 +125,13 @@ class Discretization:
         """[..., 1 or N]. A tensor, or each new value would be compiled in as a constant."""
         area = self.geometry.area
         return torch.atleast_2d(dt.to(area)).squeeze(-2) if isinstance(dt, Tensor) else area.new_full((1,), dt)
+
+    def derived(self, function: Callable[[Geometry], Any]) -> Any:
+        """`function` of the geometry, computed once."""
+        kept = vars(self).setdefault("_derived", {})
+        if function not in kept:
+            kept[function] = function(self.geometry)
+        return kept[function]
 
     @cached_property
     def shape(self) -> Tensor:

@@ -15,7 +15,7 @@ from mlgrad.data.steady_flows import TOLERANCE, FlowPart, SteadyFlow
 from mlgrad.data.steady_module import SteadyBatch, SteadyWindow
 from mlgrad.errors import BreakdownError, InputError
 from mlgrad.kernels.adjoint.evaluation import Evaluator, evaluator_for
-from mlgrad.kernels.adjoint.rollout import FusedRollout, History, Plan, can_fuse, mean_log_factors
+from mlgrad.kernels.adjoint.rollout import FusedRollout, Plan, can_fuse
 from mlgrad.kernels.cpu.memory import aligned
 from mlgrad.kernels.layout.tables import pack_state
 from mlgrad.logs import log_level
@@ -151,22 +151,20 @@ class SteadyObjective:
             state = flow.packed(flow.given.case.initial_conserved())
         elif self._warmup:
             steps = self._warmup * max(1, flow.given.classical_steps // SLOW_FLOW)
-            (state,) = flow.rollout.forward(state, network, cfl, Plan(integrator, steps, steps, True), None)
-        history: History = []
+            (state,), _ = flow.rollout.forward(state, network, cfl, Plan(integrator, steps, steps, True), False)
         plan = Plan(integrator, 2 * span, span, True)
         if window.frozen and not window.restart and not flow.lost and flow.change < SETTLED:
             span *= FROZEN_LENGTH
             plan = Plan(integrator, 2 * span, span, True, refresh=2 * span)
-        states = flow.rollout.forward(state, network, cfl, plan, history)
+        states, history = flow.rollout.forward(state, network, cfl, plan, True)
         with torch.enable_grad():
-            ends = torch.from_numpy(np.stack(states)).requires_grad_()
-            log_factors = torch.from_numpy(mean_log_factors(history)).requires_grad_()
+            ends = torch.from_numpy(states).requires_grad_()
+            log_factors = torch.from_numpy(history.mean_log_factors()).requires_grad_()
             terms = flow.terms(ends, log_factors, weights)
             total = torch.stack(list(terms.values())).sum()
             found = torch.autograd.grad(total, (ends, log_factors), materialize_grads=True)
-        cotangents, of_factors = found[0].numpy(), found[1].numpy() / len(history)
-        largest = self._clip and self._clip * float(abs(cotangents).max())
-        _, gradients = flow.rollout.backward(cotangents, network, cfl, plan, history, False, largest, of_factors)
+        cotangents, of_factors = (each.numpy() for each in found)
+        _, gradients = flow.rollout.backward(cotangents, network, cfl, plan, history, False, self._clip, of_factors)
         return {name: value.detach() for name, value in terms.items()}, gradients, states[-1]
 
     def _carrier(self, tensors: list[Tensor], gradients: list[np.ndarray]) -> Tensor:

@@ -20,9 +20,9 @@ def trained(network):
 
 def through_kernels(simulator, start, dt, integrator, probe):
     """The state after each step, and the gradients of their product with `probe` [steps, 4, N]."""
-    rollout, network, history = FusedRollout(simulator), evaluator_for(simulator), []
+    rollout, network = FusedRollout(simulator), evaluator_for(simulator)
     plan = Plan(INTEGRATORS[integrator], len(probe), 1)
-    states = rollout.forward(pack_state(start.detach()).numpy(), network, dt, plan, history)
+    states, history = rollout.forward(pack_state(start.detach()).numpy(), network, dt, plan, True)
     cotangents = torch.nn.functional.pad(probe, (0, -probe.shape[-1] % 8)).unflatten(-1, (-1, 8)).numpy()
     grad_state, found = rollout.backward(cotangents, network, dt, plan, history, to_start=True)
     total = sum((each * torch.as_tensor(grad)).sum() for each, grad in zip(network.tensors, found, strict=True))

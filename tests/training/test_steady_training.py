@@ -37,8 +37,8 @@ def test_local_steps_have_pytorchs_values_and_gradients():
         state, _ = simulator.stage(Stage(state, state, 1.0, 0.5, 0.0, rates[None]), outputs, True)
     expected = torch.autograd.grad((state * probe).sum(), list(network.parameters()))
 
-    rollout, evaluator, plan, history = FusedRollout(simulator), evaluator_for(simulator), Plan(HANCOCK, 3, 3, True), []
-    (end,) = rollout.forward(pack_state(start).numpy(), evaluator, 0.5, plan, history)
+    rollout, evaluator, plan = FusedRollout(simulator), evaluator_for(simulator), Plan(HANCOCK, 3, 3, True)
+    (end,), history = rollout.forward(pack_state(start).numpy(), evaluator, 0.5, plan, True)
     cotangent = torch.nn.functional.pad(probe, (0, -mesh.cells % 8)).view(1, 4, -1, 8).numpy()
     found = list(map(torch.from_numpy, rollout.backward(cotangent, evaluator, 0.5, plan, history)[1]))
     torch.testing.assert_close(torch.from_numpy(end).flatten(1)[:, : mesh.cells], state, atol=1e-4, rtol=0)

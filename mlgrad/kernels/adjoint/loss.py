@@ -6,7 +6,7 @@ from torch import Tensor
 
 from mlgrad.kernels.adjoint.evaluation import evaluator_for
 from mlgrad.kernels.adjoint.loss_loops import IS_CELL, distance_kernel, penalty_kernel
-from mlgrad.kernels.adjoint.rollout import FusedRollout, History, Plan
+from mlgrad.kernels.adjoint.rollout import FusedRollout, Plan
 from mlgrad.kernels.cpu.memory import aligned, empty, zeros, zeros_like
 from mlgrad.kernels.layout.access import WIDTH
 from mlgrad.kernels.layout.tables import cell_positions, pack_state, pack_table
@@ -40,16 +40,14 @@ class FusedLoss:
         plan = Plan(integrator, steps, 1 if penalties else steps)
 
         def window(sample: int) -> tuple[np.ndarray, ...]:
-            history: History | None = [] if learning else None
-            later = self.rollout.forward(starts[sample], network, dts[sample], plan, history)
-            states = np.stack([starts[sample], *later])
+            later, history = self.rollout.forward(starts[sample], network, dts[sample], plan, learning)
+            states = np.concatenate([starts[sample, None], later])
             grad_states = zeros_like(states)
             terms = [self._data(states[-1], targets[sample], grad_states[-1])]
             terms += [self._penalty(*each, states, grad_states, dts[sample]) for each in penalties]
-            if not history:
+            if not learning:
                 return (np.array(terms, states.dtype),)
-            largest = self._clip and self._clip * float(abs(grad_states).max())
-            _, gradients = self.rollout.backward(grad_states[1:], network, dts[sample], plan, history, False, largest)
+            _, gradients = self.rollout.backward(grad_states[1:], network, dts[sample], plan, history, clip=self._clip)
             return np.array(terms, states.dtype), *gradients
 
         found = zip(*for_each(window, len(dts), self._threads if network.in_threads else 1), strict=True)

@@ -1,7 +1,7 @@
 """Many steps on the CPU kernels, forwards and backwards."""
 
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,11 +9,12 @@ from torch import Tensor
 
 from mlgrad.kernels.adjoint import loops
 from mlgrad.kernels.adjoint.evaluation import Evaluator, Gradients, evaluator_for
+from mlgrad.kernels.adjoint.history import Cycle, History, empty_stages, run_stages
 from mlgrad.kernels.adjoint.tracing import WithGradient
-from mlgrad.kernels.cpu.driver import run_stage
+from mlgrad.kernels.cpu.driver import pin
 from mlgrad.kernels.cpu.loops import Call
-from mlgrad.kernels.cpu.memory import empty_like, zeros_like
-from mlgrad.kernels.cpu.schedule import BLOCK_VALUES, CONVERTING, STEPPING, TIMING
+from mlgrad.kernels.cpu.memory import aligned, empty_like, zeros_like
+from mlgrad.kernels.cpu.schedule import BLOCK_VALUES, CONVERTING
 from mlgrad.kernels.cpu.work import build_work, kernel_addresses
 from mlgrad.kernels.layout.access import WIDTH
 from mlgrad.kernels.layout.tables import pack_state, slot_positions
@@ -24,10 +25,6 @@ from mlgrad.physics.reconstruction import STEP_FACTOR
 from mlgrad.solver.discretization import Discretization
 from mlgrad.solver.integrators import Integrator
 
-# Each stage's state, primitives, face states, network outputs, rates, evaluator's memory (if it evaluated) and result.
-History = list[tuple[Any, ...]]
-States = list[np.ndarray]
-
 
 class Plan(NamedTuple):
     integrator: Integrator
@@ -35,14 +32,6 @@ class Plan(NamedTuple):
     span: int  # steps between the states that are given back
     local: bool = False  # `dt` is a CFL number, and each cell takes its own step. No gradient flows through its rate
     refresh: int | None = None  # in place of the scheme's
-
-
-def mean_log_factors(history: History) -> np.ndarray:
-    """[blocks, WIDTH], of the step factors over all stages; zeros if the network sets none."""
-    outputs = [stage[3] for stage in history]
-    if outputs[0].shape[1] <= STEP_FACTOR:
-        return np.zeros_like(history[0][0][0])
-    return np.log([each[:, STEP_FACTOR] for each in outputs]).mean(0)
 
 
 def can_fuse(discretization: Discretization) -> bool:
@@ -68,48 +57,49 @@ class FusedRollout:
     def advanced(self, conserved: Tensor, dt: float, integrator: Integrator, steps: int) -> Tensor:
         """The state [4, N] after `steps`, with no gradient."""
         network, plan = evaluator_for(self._discretization), Plan(integrator, steps, steps)
-        (end,) = self.forward(pack_state(conserved).numpy(), network, dt, plan, None)
+        (end,), _ = self.forward(pack_state(conserved).numpy(), network, dt, plan, False)
         return torch.from_numpy(end).flatten(1)[:, : self._work.cells]
 
-    def forward(self, state: np.ndarray, network: Evaluator, dt: float, plan: Plan, history: History | None) -> States:
-        discretization, work, states = self._discretization, self._work, []
-        kernels, outflows = self._kernels(plan.integrator.predicts), empty_like(work.face_states)
+    def forward(
+        self, state: np.ndarray, network: Evaluator, dt: float, plan: Plan, remember: bool
+    ) -> tuple[np.ndarray, History]:
+        """The state after each span, and a history, which serves `backward` only with `remember`."""
+        discretization, work, weights = self._discretization, self._work, np.array(plan.integrator.weights)
+        each, count = len(weights), len(weights) * plan.steps
+        if remember:
+            stages = empty_stages(work, state, (count + 1, count + 1, count, plan.steps if plan.local else 1))
+        else:
+            stages = empty_stages(work, state, (count + 1 if plan.span < plan.steps else each + 1, 1, 1, 1))
+        (states, primitives, face_states, _), cycles = stages, []
         work = work._replace(
-            kernels=kernels, totals=empty_like(work.totals), outflows=outflows, features=network.features
+            kernels=self._kernels(plan.integrator.predicts),
+            features=network.features,
+            outflows=empty_like(work.face_states) if remember else face_states[0],
+            totals=empty_like(work.totals),
+            squares=work.squares.copy(),
         )
-        work = work._replace(new_primitives=empty_like(work.primitives), squares=work.squares.copy())
-        seen, kinds = (
-            discretization.correction.seen_step(plan.integrator, 0.0 if plan.local else dt),
-            STEPPING | CONVERTING,
-        )
-        for step in range(plan.steps):
-            start = state
-            due = discretization.network is not None and step % (plan.refresh or discretization.scheme.refresh) == 0
-            if plan.local:
-                work = work._replace(rates=empty_like(work.rates))
-                timing = Call(kinds & CONVERTING | TIMING, state, state, state)
-                run_stage(work._replace(primitives=work.new_primitives), timing)
-                kinds = STEPPING
-            for weight in plan.integrator.weights:
-                result, memory = empty_like(state), None
-                work = work._replace(
-                    primitives=work.new_primitives,
-                    new_primitives=empty_like(work.primitives),
-                    face_states=outflows if history is None else empty_like(outflows),
-                )
-                call, kinds = Call(kinds, state, start, result, weight, dt, int(plan.local), seen), STEPPING
-                if due:
-                    (work, call, memory), due = network.forward(work, call, history is not None), False
-                if not run_stage(work, call)[0] > 0:
-                    _keep_where_inadmissible(result, state, work.gamma)
-                    kinds |= CONVERTING
-                if history is not None:
-                    rates = work.rates[: None if plan.local else 0]
-                    history.append((state, work.primitives, work.face_states, work.outputs, rates, memory, result))
-                state = result
-            if (step + 1) % plan.span == 0:
-                states.append(state)
-        return states
+        seen = discretization.correction.seen_step(plan.integrator, 0.0 if plan.local else dt)
+        numbers, refresh = (float(dt), int(plan.local), float(seen)), plan.refresh or discretization.scheme.refresh
+        states[0], kinds = state, CONVERTING
+        for first in range(0, plan.steps, refresh):
+            steps, memory = range(first, min(first + refresh, plan.steps)), None
+            number, last = each * steps.start, each * steps.stop
+            if discretization.network is not None:
+                start, work = states[number % len(states)], work._replace(primitives=primitives[number * remember])
+                work, call, memory = network.forward(work, Call(kinds, start, start, start, 1.0, *numbers), remember)
+                kinds = call.kinds
+            pinned = pin(work)
+            while number < last:
+                number, kinds = run_stages(pinned, stages, weights, number, last, kinds, numbers), 0
+                if number < last:
+                    _keep_where_inadmissible(
+                        states[(number + 1) % len(states)], states[number % len(states)], work.gamma
+                    )
+                    number, kinds = number + 1, CONVERTING
+            if remember:
+                cycles.append(Cycle(steps, work.outputs, memory))
+        ends = each * np.arange(plan.span, plan.steps + 1, plan.span)
+        return aligned(states[ends % len(states)]), History(stages, cycles)
 
     def backward(
         self,
@@ -119,51 +109,52 @@ class FusedRollout:
         plan: Plan,
         history: History,
         to_start: bool = False,
-        largest: float | None = None,
+        clip: float | None = None,
         of_factors: np.ndarray | float = 0.0,
     ) -> tuple[np.ndarray, Gradients]:
         """The first state's cotangent, which is whole only with `to_start`, and those of `network.tensors`.
 
-        With `largest`, each step's cotangents are cut off there, so that a few unstable cells cannot drown the rest.
-        `of_factors` [blocks, WIDTH] is a further cotangent of the logarithm of each stage's step factors.
+        Each step's are cut off at `clip` times the largest given, so that a few unstable cells cannot drown the rest.
+        `of_factors` [blocks, WIDTH] is a further cotangent, of `History.mean_log_factors`.
         """
         discretization, tables, gamma = self._discretization, self._work.tables, self._work.gamma
         through_fluxes = loops.flux_adjoint_kernel(discretization.flux, self._ghost)
         through_faces = loops.stencil_adjoint_kernel(*reconstruction_formulas(discretization, plan.integrator.predicts))
         through_state, scalars = loops.state_adjoint_kernel(self._ghost), (self._work.bound_scale, dt, gamma)
-        grad_state, per_area, grad_sides, grad_outputs = map(zeros_like, history[0][:4])
-        grad, stages = loops.Cotangents(grad_state, empty_like(grad_state), grad_sides, self.twins), reversed(history)
-        found = network.no_gradients()
-        for step in reversed(range(plan.steps)):
-            if (step + 1) % plan.span == 0:
-                grad_state += cotangents[step // plan.span]
-            if largest is not None:
-                np.clip(grad_state, -largest, largest, out=grad_state)
-            grad_start = []
-            for weight in reversed(plan.integrator.weights):
-                state, primitives, face_states, outputs, rates, memory, result = next(stages)
-                if weight != 1:
-                    grad_start.append((1 - weight) * grad_state)
-                    grad_state *= weight
-                slower = rates
-                if plan.local and outputs.shape[1] > STEP_FACTOR:
-                    factors, start = outputs[:, STEP_FACTOR], history[step * len(plan.integrator.weights)][0]
-                    change = result - state if weight == 1 else (result - start) / weight + start - state
-                    grad_outputs[:, STEP_FACTOR] += (
-                        np.einsum("vbl,vbl->bl", change, grad_state) + of_factors
-                    ) / factors
-                    slower = np.divide(rates, factors[:, None], out=empty_like(rates))
-                through_fluxes(grad, face_states, per_area, self._owners, tables, scalars, slower)
-                through_faces(
-                    grad, primitives, (WithGradient(outputs, grad_outputs), network.features), tables, scalars, rates
-                )
-                wanted = to_start or state is not history[0][0]
-                if to_state := partial(through_state, grad, state, primitives, tables, gamma) if wanted else None:
-                    to_state()
-            for term in grad_start:
-                grad_state += term
+        (states, primitives, face_states, all_rates), weights = history.stages, plan.integrator.weights
+        examples = states[0], primitives[0], face_states[0], history.cycles[0].outputs
+        grad_state, per_area, grad_sides, grad_outputs = map(zeros_like, examples)
+        grad = loops.Cotangents(grad_state, empty_like(grad_state), grad_sides, self.twins)
+        found, largest = network.no_gradients(), clip and clip * float(abs(cotangents).max())
+        of_factors, has_factors = of_factors / len(face_states), plan.local and grad_outputs.shape[1] > STEP_FACTOR
+        for steps, outputs, memory in reversed(history.cycles):
+            read = WithGradient(outputs, grad_outputs), network.features
+            for step in reversed(steps):
+                if (step + 1) % plan.span == 0:
+                    grad_state += cotangents[step // plan.span]
+                if largest:
+                    np.clip(grad_state, -largest, largest, out=grad_state)
+                rates = slower = all_rates[step] if plan.local else all_rates[0, :0]
+                grad_start, first = [], step * len(weights)
+                for number, weight in reversed(list(enumerate(weights, first))):
+                    if weight != 1:
+                        grad_start.append((1 - weight) * grad_state)
+                        grad_state *= weight
+                    if has_factors:
+                        start, state, result = states[first], states[number], states[number + 1]
+                        change = result - state if weight == 1 else (result - start) / weight + start - state
+                        of_logarithm = np.einsum("vbl,vbl->bl", change, grad_state) + of_factors
+                        grad_outputs[:, STEP_FACTOR] += of_logarithm / outputs[:, STEP_FACTOR]
+                        slower = np.divide(rates, outputs[:, STEP_FACTOR, None], out=empty_like(rates))
+                    through_fluxes(grad, face_states[number], per_area, self._owners, tables, scalars, slower)
+                    through_faces(grad, primitives[number], read, tables, scalars, rates)
+                    to_state = partial(through_state, grad, states[number], primitives[number], tables, gamma)
+                    if wanted := to_start or number > 0:
+                        to_state()
+                for term in grad_start:
+                    grad_state += term
             if memory is not None:
-                network.backward(memory, grad, grad_outputs, found, to_state)
+                network.backward(memory, grad, grad_outputs, found, to_state if wanted else None)
                 grad_outputs[:] = 0
         return grad_state, network.totals(found)
 

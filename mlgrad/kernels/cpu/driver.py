@@ -35,7 +35,7 @@ def pin(work: Work) -> Pinned:
 
 
 @inlined
-def _run(pinned: Pinned, stage: Call) -> tuple[float, float, int, float]:
+def run_jobs(pinned: Pinned, stage: Call) -> tuple[float, float, int, float]:
     found = on_stack((0.0, 0.0, 0.0, 0.0))
     call_at(pinned.kernel, (pinned.memory.ctypes.data, pointer_to(stage), found))
     return found[DENSITY], found[PRESSURE], int(found[FALLBACKS]), -found[MINUS_RATE]
@@ -44,7 +44,7 @@ def _run(pinned: Pinned, stage: Call) -> tuple[float, float, int, float]:
 @compiled
 def run_pinned(pinned: Pinned, stage: Call) -> tuple[float, float, int, float]:
     """Do the jobs that `stage` names. Gives the three figures of a `Tally`, and the largest wave rate."""
-    return _run(pinned, stage)
+    return run_jobs(pinned, stage)
 
 
 def run_stage(work: Work, stage: Call) -> tuple[float, float, int, float]:
@@ -95,7 +95,7 @@ def run_steps(
         start, dt = states[now], step
         kinds = (CONVERTING if convert and number == 0 else 0) | (TIMING if adaptive else 0)
         if kinds:
-            figures[0, number] = _run(pinned, Call(kinds, start, start, start, 1.0, 0.0, 0, 0.0))[3]
+            figures[0, number] = run_jobs(pinned, Call(kinds, start, start, start, 1.0, 0.0, 0, 0.0))[3]
         if adaptive and not steady:
             dt = step / figures[0, number]
         seen = dt if sees_step and not steady else 0.0
@@ -106,7 +106,7 @@ def run_steps(
                 spare += 1
             kinds = STEPPING | (EVALUATING if refreshes[number] and index == 0 else 0)
             call = Call(kinds, states[at], start, states[spare], weights[index], dt, int(steady), seen)
-            found = _run(pinned, call)
+            found = run_jobs(pinned, call)
             if not found[0] > 0:
                 return number, now, min_density, min_pressure, fallback_cells
             at, density, pressure = spare, min(density, found[0]), min(pressure, found[1])

@@ -38,6 +38,13 @@ CACHED_CELLS, AHEAD = 50_000, 8
 class Work(NamedTuple):
     """All that the kernels read and write, apart from the conserved states."""
 
+    # These four come first, since a rollout replaces them at each stage. A run that keeps no history lets the new
+    # primitives overwrite the old, and the outflows the face states.
+    rates: Array
+    primitives: Array
+    face_states: Array
+    new_primitives: Array
+    outflows: Array
     tables: Tables
     schedule: Schedule
     kernels: Array  # their addresses
@@ -49,17 +56,11 @@ class Work(NamedTuple):
     outputs: Array
     exchange: Array  # where a network in PyTorch has its stencils and outputs; see `exchange_loops.py`
     first_order: Array  # empty unless some cells are forced to it
-    rates: Array
     extremes: Array
     squares: Array  # a block for each GROUP of them, if the network needs means over the domain
     totals: Array  # a block for each partition
     claims: Array  # for each partition, whether a thread has taken it in this phase
     threads: int
-    # A run that keeps no history lets the third overwrite the first, and the fourth the second.
-    primitives: Array
-    face_states: Array
-    new_primitives: Array
-    outflows: Array
 
 
 class Call(NamedTuple):
@@ -274,6 +275,10 @@ def _update_blocks(work: Work, stage: Call, partition: int, blocks: Array, rates
     new = passes.updated_at(blocks[0], places[blocks[0]], *given)
     for index in range(len(blocks)):
         at, following = _with_next(blocks, index)
+        if work.cells > CACHED_CELLS:
+            for variable in range(4):
+                prefetch(stage.state, variable, at + 2 * AHEAD, 1)
+                prefetch(stage.result, variable, at + 2 * AHEAD, 1)
         store_state(stage.result, at, new)
         primitive = primitives_of(new, _real(work, work.gamma))
         new = passes.updated_at(following, places[following], *given)

@@ -32,8 +32,8 @@ def build_work(discretization: Discretization, threads: int, tile_cells: int | N
     primitives = zeros((len(schedule.places), 1, WIDTH, 4), real)
     face_states = zeros((int(schedule.places.max()) + 1, 3, WIDTH, 4), real)
     return Work(
-        tables,
-        schedule,
+        tables=tables,
+        schedule=schedule,
         kernels=np.zeros(0, np.int64),
         cells=discretization.mesh.cells,
         gamma=discretization.gamma,

@@ -66,7 +66,7 @@ def reference(build: Callable[[MeshSpec], Case], cells: int, recipe: str, name: 
         raise BreakdownError(f"the reference of {name} diverged, so the flow may have no steady state")
     if last.stop_reason not in ("converged", "settled"):
         log.warning("The reference of %s is not steady: its residual is at %.1e", name, last.residual_fall)
-    walls = wall_figures(last.case, last.face_states(), Forces(last.case))
+    walls = wall_figures(last.case, last.face_states(), Forces(last.case, last.scheme))
     found = SteadyReference(*field_of(last), *walls, np.array(_distance(middle, last)))
     save_arrays(path, found._asdict())
     return found
