@@ -5,9 +5,13 @@ import json
 import os
 import re
 import uuid
+import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 # Each by its byte-order mark, or else by the zero bytes of its first two characters.
 _WIDE_ENCODINGS = {
@@ -48,3 +52,15 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def cached_arrays(path: Path) -> dict[str, np.ndarray] | None:
+    """None if the file is missing or damaged."""
+    with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), path.open("rb") as file, np.load(file) as stored:
+        return dict(stored)
+    return None
+
+
+def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, **arrays)

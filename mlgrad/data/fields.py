@@ -1,17 +1,13 @@
 """A steady flow's reference field, and a coarse solution's distance from it."""
 
-import zipfile
-from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mlgrad.cases.case import Case
-from mlgrad.files import atomic_path
 from mlgrad.kernels.selection import ON_CPU, Placement
 from mlgrad.mesh.mesh import Floats, Mesh
 from mlgrad.mesh.refine import split
@@ -84,15 +80,3 @@ def converged_runs(cases: list[Case], tolerance: float, placement: Placement = O
 
 def field_of(run: Simulation) -> ReferenceField:
     return ReferenceField(run.case.mesh.centroids, to_primitive(run.conserved, run.case.gamma).numpy())
-
-
-def cached_arrays(path: Path) -> dict[str, np.ndarray] | None:
-    """None if the file is missing or damaged."""
-    with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), path.open("rb") as file, np.load(file) as stored:
-        return dict(stored)
-    return None
-
-
-def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
-    with atomic_path(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, **arrays)

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from mlgrad.cases.case import Case, checked_numbers
 from mlgrad.cases.steady import given_states, steady
-from mlgrad.data.fields import ReferenceField, Target, cached_arrays, converged_runs, exact_field, field_of, save_arrays
+from mlgrad.data.fields import ReferenceField, Target, converged_runs, exact_field, field_of
 from mlgrad.data.initial import seeded
 from mlgrad.data.progress import progress_bar
 from mlgrad.data.steady_cases import KINDS, random_steady_flow
 from mlgrad.errors import InputError, require_choice, require_count, require_number
-from mlgrad.files import cache_dir, digest
+from mlgrad.files import cache_dir, cached_arrays, digest, save_arrays
 from mlgrad.kernels.selection import ON_CPU, Placement
 from mlgrad.logs import log_level
 from mlgrad.mesh.generate import MeshSpec

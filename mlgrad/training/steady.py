@@ -139,6 +139,7 @@ class SteadyObjective:
             else:
                 log.warning("A mesh of part %s is not the checkpoint's, so its flow starts again", self.part.name)
 
+    @np.errstate(all="ignore")  # a flow that has blown up gives no finite loss, and its update is skipped
     def _window(
         self, flow: _Flow, window: SteadyWindow, network: Evaluator, weights: Mapping[str, float]
     ) -> tuple[Any, ...]:

@@ -37,12 +37,11 @@ def test_bad_bench_settings_are_named(cli, override):
 
 
 def test_ratios_by_hand():
-    def row(ns, engine="numba", network="none", cells=20010, threads=1, study="step"):
-        return {"study": study, "engine": engine, "network": network, "cells": cells, "threads": threads} | {
-            "ns_per_cell_step": ns
-        }
+    def row(ns, engine="numba", network="none", cells=20010, threads=1, study="step", load=1):
+        times = {"ns_per_cell_step": load * ns, "relative_cost": ns / 8}
+        return {"study": study, "engine": engine, "network": network, "cells": cells, "threads": threads} | times
 
-    rows = [row(1, cells=5000), row(10), row(250, "eager"), row(4, threads=2), row(13, cells=10**6)]
+    rows = [row(1, cells=5000), row(10), row(250, "eager"), row(4, threads=2), row(13, cells=10**6, load=2)]
     rows += [row(17, network="w"), row(400, "pyclaw", cells=100)]
     rows += [row(ns, engine, "w", 2600, study="training") for ns, engine in ((3000, "eager"), (200, "numba"))]
     assert ratios(rows) == {

@@ -9,8 +9,8 @@ from omegaconf import DictConfig, OmegaConf
 from mlgrad.cases.case import Case
 from mlgrad.cases.steady import STEADY_SCHEME, steady
 from mlgrad.cli.config.settings import build, checked_section, field_names, not_null, plain, within
-from mlgrad.cli.config.study import suite_cases
-from mlgrad.errors import InputError, require_choice, require_count, require_number
+from mlgrad.cli.config.study import selected_cases
+from mlgrad.errors import InputError, require_count, require_number
 from mlgrad.mesh.generate import MeshSpec
 from mlgrad.models.weights import Weights, load_weights
 from mlgrad.solver.settings import Scheme
@@ -25,14 +25,8 @@ def steady_problems(config: DictConfig) -> list[SteadyProblem]:
     require_count("suite.steady.refinement", settings.get("refinement"), least=4)
     if not_null(config.time):
         raise InputError("a steady suite takes each case's stepping, so leave out time.*; see suite.steady.tolerance")
-    rows, only = list(suite_cases(config.suite)), plain(config.only) or []
-    only = [str(name) for name in (only if isinstance(only, list) else [only])]
-    for name in only:
-        require_choice("only", name, dict.fromkeys(each for case, row, _ in rows for each in (row, case)))
     problems = []
-    for name, row_name, row in rows:
-        if only and name not in only and row_name not in only:
-            continue
+    for name, row_name, row in selected_cases(config):
         finest = MeshSpec(**row.get("mesh", {}) | not_null(config.mesh))
         if finest.path is not None:
             raise InputError(

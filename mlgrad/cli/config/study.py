@@ -49,14 +49,7 @@ def tested_methods(config: DictConfig, name: str = "learned") -> list[tuple[Meth
 
 def build_problems(config: DictConfig, cell_fraction: float = 1.0) -> list[Problem]:
     """The suite's cases that `only` selects, with the mesh.* and time.* overrides applied to every row."""
-    cases = list(suite_cases(config.suite))
-    for name, count in Counter(name for name, _, _ in cases).items():
-        if count > 1:
-            raise InputError(f"the suite has {count} cases named {printable(name)}; rename one of their rows")
-    only = plain(config.only) or []
-    only = [str(name) for name in (only if isinstance(only, list) else [only])]
-    for name in only:
-        require_choice("only", name, dict.fromkeys(each for case, row, _ in cases for each in (row, case)))
+    cases = selected_cases(config)
     log.info(
         "Building the meshes%s",
         "" if cell_fraction == 1 else f" with 1/{1 / cell_fraction:g} of the cells",
@@ -64,8 +57,6 @@ def build_problems(config: DictConfig, cell_fraction: float = 1.0) -> list[Probl
     )
     problems = []
     for name, row_name, row in cases:
-        if only and name not in only and row_name not in only:
-            continue
         spec = MeshSpec(**row.get("mesh", {}) | settings.not_null(config.mesh))
         spec = dataclasses.replace(spec, cells=max(2, round(spec.cells * cell_fraction)))
         case = build(OmegaConf.create({"case": row["case"]}).case, mesh=spec)
@@ -75,6 +66,19 @@ def build_problems(config: DictConfig, cell_fraction: float = 1.0) -> list[Probl
         recipe = json.dumps(row["case"], sort_keys=True)
         problems.append(Problem(name, row_name, dataclasses.replace(case, time=time), recipe, options))
     return problems
+
+
+def selected_cases(config: DictConfig) -> list[tuple[str, str, dict[str, Any]]]:
+    """Those of `suite_cases` that `only` names, by themselves or by their rows."""
+    cases = list(suite_cases(config.suite))
+    for name, count in Counter(name for name, _, _ in cases).items():
+        if count > 1:
+            raise InputError(f"the suite has {count} cases named {printable(name)}; rename one of their rows")
+    only = plain(config.only) or []
+    only = [str(name) for name in (only if isinstance(only, list) else [only])]
+    for name in only:
+        require_choice("only", name, dict.fromkeys(each for case, row, _ in cases for each in (row, case)))
+    return [(name, row_name, row) for name, row_name, row in cases if not only or name in only or row_name in only]
 
 
 def suite_cases(suite: DictConfig) -> Iterator[tuple[str, str, dict[str, Any]]]:

@@ -103,4 +103,4 @@ def pyclaw_rows(side: int, methods: Sequence[Method], precision: int) -> list[di
                 | {"engine": " and ".join(sorted(engines[method]))}
             )
     step = {"study": "step", "engine": "pyclaw", "network": "none", "cells": side**2, "threads": 1}
-    return [step | {"ns_per_cell_step": min(step_costs), "bytes_per_cell": None}, *rows]
+    return [step | {"ns_per_cell_step": min(step_costs), "relative_cost": None, "bytes_per_cell": None}, *rows]

@@ -62,9 +62,9 @@ def _engine_ratios(rows: Sequence[Row]) -> dict[str, float]:
     standard = {"study": "step", "engine": "numba", "network": "none", "threads": 1}
     standard["cells"] = min(sizes, key=lambda cells: abs(cells - STANDARD_CELLS))
 
-    def cost(**changes: Any) -> float | None:
+    def cost(measure: str = "ns_per_cell_step", **changes: Any) -> float | None:
         wanted = {key: value for key, value in (standard | changes).items() if value is not None}
-        return next((row["ns_per_cell_step"] for row in rows if wanted.items() <= row.items()), None)
+        return next((row[measure] for row in rows if wanted.items() <= row.items()), None)
 
     pairs = {
         "eager / numba": (cost(engine="eager"), cost()),
@@ -75,7 +75,10 @@ def _engine_ratios(rows: Sequence[Row]) -> dict[str, float]:
     if (threads := max(row.get("threads", 1) for row in rows)) > 1:
         pairs[f"1 thread / {threads} threads"] = cost(), cost(threads=threads)
     if sizes[-1] != standard["cells"]:
-        pairs[f"{sizes[-1]} cells / {standard['cells']} cells"] = cost(cells=sizes[-1]), cost()
+        pairs[f"{sizes[-1]} cells / {standard['cells']} cells"] = (
+            cost("relative_cost", cells=sizes[-1]),
+            cost("relative_cost"),
+        )
     for network in dict.fromkeys(row["network"] for row in rows if row["study"] == "step" and row["network"] != "none"):
         pairs[f"{network} / classical"] = cost(network=network), cost()
         training = {"study": "training", "network": network, "cells": None}

@@ -71,27 +71,33 @@ def _simulator(case: Case, method: Method, engine: str, precision: int) -> Simul
 def forward_rows(
     cells: int, engines: Sequence[str], methods: Sequence[Method], threads: Sequence[int], precision: int, rounds: int
 ) -> list[Row]:
-    """One row for each engine, method and thread count. Memory is the process's growth, with the mesh."""
+    """One row for each engine, method and thread count. Memory is the process's growth, with the mesh.
+
+    All take turns with one small run, and `relative_cost` is against that. So the sizes compare whatever the load.
+    """
     keys = list(itertools.product(engines, methods, threads))
     small = bench_case(2500)
     for key in keys:  # compilers keep memory, so they run first
         _forward(bench_case(cells) if key[0] == "torch" else small, *key, precision)(1)
+    control = {None: _forward(small, "numba", methods[0], 1, precision)}
     idle = peak_memory(lambda: None)
     case, together = bench_case(cells), cells <= LARGEST_TOGETHER
-    seconds: dict[Any, float] = {}
+    least: dict[Any, dict[Any, float]] = {}  # for each key, the seconds of all that took turns with it
     memory = {}
     for key in keys:
         timing = _forward(case, *key, precision)
         memory[key] = peak_memory(partial(timing, 1))
         if not together:
-            seconds |= least_seconds({key: timing}, 1 if key[0] in ("eager", "torch") else rounds)
+            least[key] = least_seconds({key: timing} | control, 1 if key[0] in ("eager", "torch") else rounds)
         del timing
     if together:
-        seconds = least_seconds({key: _forward(case, *key, precision) for key in keys}, rounds)
+        timings = {key: _forward(case, *key, precision) for key in keys}
+        least = dict.fromkeys(keys, least_seconds(timings | control, rounds))
     count = case.mesh.cells
+    costs = {key: least[key][key] / (count * key[1].scheme.refresh) for key in keys}
     return [
         {"study": "step", "engine": key[0], "network": key[1].name, "cells": count, "threads": key[2]}
-        | {"ns_per_cell_step": 1e9 * seconds[key] / (count * key[1].scheme.refresh)}
+        | {"ns_per_cell_step": 1e9 * costs[key], "relative_cost": costs[key] * small.mesh.cells / least[key][None]}
         | {"bytes_per_cell": _per_cell(memory[key], idle, count)}
         for key in keys
     ]

@@ -5,15 +5,12 @@ import inspect
 import json
 import pkgutil
 import re
-import zipfile
 from dataclasses import asdict, dataclass, fields
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from mlgrad.files import atomic_path, cache_dir
+from mlgrad.files import cache_dir, cached_arrays, save_arrays
 from mlgrad.studies.core.measures import Array
 from mlgrad.studies.core.problems import Setup
 
@@ -86,14 +83,12 @@ def _path(description: str) -> Path:
 
 def load_run(description: str) -> Run | None:
     """The cached run, or None if it is missing or damaged."""
-    try:
-        with _path(description).open("rb") as file, np.load(file) as stored:
-            values = {item.name: stored[item.name] for item in fields(Run)}
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+    stored, names = cached_arrays(_path(description)) or {}, [item.name for item in fields(Run)]
+    if not stored.keys() >= set(names):
         return None
+    values: dict[str, Any] = {name: stored[name] for name in names}
     return Run(**{name: value if value.ndim else value.item() for name, value in values.items()} | {"cached": True})
 
 
 def save_run(description: str, run: Run) -> None:
-    with atomic_path(_path(description)) as scratch, scratch.open("wb") as file:
-        np.savez(file, description=description, **vars(run))
+    save_arrays(_path(description), {"description": description} | vars(run))

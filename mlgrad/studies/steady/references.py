@@ -11,10 +11,10 @@ from torch import Tensor
 
 from mlgrad.cases.case import Case
 from mlgrad.cases.forces import Forces
-from mlgrad.data.fields import ReferenceField, Target, cached_arrays, converged_runs, exact_field, field_of, save_arrays
+from mlgrad.data.fields import ReferenceField, Target, converged_runs, exact_field, field_of
 from mlgrad.data.steady_flows import REVISION
 from mlgrad.errors import BreakdownError
-from mlgrad.files import cache_dir, digest
+from mlgrad.files import cache_dir, cached_arrays, digest, save_arrays
 from mlgrad.mesh.generate import MeshSpec
 from mlgrad.mesh.geometry import gradient_weights, stencil_geometry
 from mlgrad.mesh.mesh import Floats
