@@ -28,9 +28,9 @@ lint: setup
 	$(BIN)/mypy
 
 run: setup
-	$(BIN)/mlgrad generate experiment=default hydra.run.dir=outputs/run/generate
+	$(BIN)/mlgrad generate experiment=quick hydra.run.dir=outputs/run/generate
 	@echo
-	$(BIN)/mlgrad train experiment=default hydra.run.dir=outputs/run/train
+	$(BIN)/mlgrad train experiment=quick hydra.run.dir=outputs/run/train
 	@echo
 	$(BIN)/mlgrad evaluate suite=lax_liu weights=outputs/run/train/weights.safetensors hydra.run.dir=outputs/run/evaluate
 	@echo "The weights and their learning curve are in outputs/run/train. To use them:"
