@@ -10,4 +10,4 @@ stepping: {integrator: hancock, cfl: 1.0, steady: true}
 batch: {size: 1, order: early, rollout: 1, warmup: 1}
 loss: {data: log_l1, change: 0.2, overshoot: 0.8, slowness: 0.15}
 optimizer: {lr: 0.015, clip_cotangents: 5.0}
-trainer: {max_epochs: 3, max_steps: 10500}
+trainer: {max_epochs: 3, max_steps: 12000}
