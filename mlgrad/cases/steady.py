@@ -41,7 +41,9 @@ def fitted_scheme(case: Case, scheme: Scheme) -> Scheme:
     (machs, beside_walls, onto_walls), driving = _initial_machs(case), driving_mach(case)
     if (onto_walls > np.maximum(DETACHING * beside_walls, WEAK_MACH)).any():
         return replace(scheme, flux="rusanov")  # at a bow shock
-    is_nozzle, has_layers = driving - machs.max() > WEAK_MACH, (aspect_ratios(case.mesh) > THIN).mean() > LAYERED
+    # In slow gas a throat can choke, and so have a normal shock behind it, however low the Mach number at the outlet.
+    is_nozzle = driving - machs.max() > (LOW_MACH if machs.max() < 1 else WEAK_MACH)
+    has_layers = (aspect_ratios(case.mesh) > THIN).mean() > LAYERED
     return replace(scheme, flux="hllc_hybrid" if is_nozzle or has_layers else "hllc")
 
 

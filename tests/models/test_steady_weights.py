@@ -51,11 +51,11 @@ def test_thin_cells_take_the_classical_scheme_with_a_shorter_step():
 
 @pytest.mark.parametrize(
     ("build", "flux"),
-    [("wedge", "hllc"), ("diamond", "hllc"), ("bump", "hllc"), ("blunt_body", "rusanov"), ("nozzle", "hllc_hybrid")],
+    [(build, "hllc") for build in ("wedge", "diamond", "bump", "supersonic_vortex")]
+    + [("blunt_body", "rusanov"), ("nozzle", "hllc_hybrid")],
 )
 def test_the_automatic_flux_is_hllc_unless_a_normal_shock_is_expected(build, flux):
-    options = {"back_pressure": 0.3} if build == "nozzle" else {}
-    case = getattr(mlgrad, build)(mlgrad.MeshSpec(400), **options)
+    case = getattr(mlgrad, build)(mlgrad.MeshSpec(400))
     assert fitted_scheme(case, mlgrad.Scheme(flux="auto")).flux == flux
     assert fitted_scheme(case, mlgrad.Scheme(flux="hllc")).flux == "hllc"
 
