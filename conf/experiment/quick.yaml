@@ -5,4 +5,4 @@ defaults:
   - override /data: quick
   - _self_
 
-trainer: {max_epochs: 1, max_steps: 700}
+trainer: {max_epochs: 4, max_steps: 700}
