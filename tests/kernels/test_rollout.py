@@ -80,6 +80,19 @@ def test_a_step_leaves_inadmissible_cells_as_they_were_and_still_has_a_gradient(
     assert 0 < gradient.abs() < math.inf
 
 
+def test_a_rollout_goes_on_from_the_cells_that_it_has_left_as_they_were():
+    mesh, network = square(), random_network("constant")
+    simulator = Simulator(mesh, Scheme(limiter="none", refresh=2), network, dtype=torch.float64)
+    states = [rough_state(mesh, spread=0.8)]
+    for _ in range(4):
+        plain = simulator.step(states[-1], 0.02).detach()
+        good = admissible(Primitive(*to_primitive(plain)))
+        assert not good.all()
+        states.append(plain.where(good, states[-1]))
+    found, _ = through_kernels(simulator, states[0], 0.02, "euler", torch.stack(states[1:]))
+    torch.testing.assert_close(found, torch.stack(states[1:]))
+
+
 def test_what_the_kernels_cannot_differentiate_is_declined():
     closed = square(periodic=False)
     assert can_fuse(Simulator(square())) and can_fuse(Simulator(closed, boundaries=walls(closed)))

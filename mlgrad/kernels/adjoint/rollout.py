@@ -85,7 +85,8 @@ class FusedRollout:
             steps, memory = range(first, min(first + refresh, plan.steps)), None
             number, last = each * steps.start, each * steps.stop
             if discretization.network is not None:
-                start, work = states[number % len(states)], work._replace(primitives=primitives[number * remember])
+                start = states[number % len(states)]
+                work = work._replace(primitives=primitives[number % len(primitives)])
                 work, call, memory = network.forward(work, Call(kinds, start, start, start, 1.0, *numbers), remember)
                 kinds = call.kinds
             pinned = pin(work)
