@@ -1,3 +1,4 @@
+import gc
 import inspect
 import itertools
 import json
@@ -28,6 +29,12 @@ def pytest_configure(config):
 
         jitter = generate._jitter
         generate._jitter = lambda spec: jitter(replace(spec, seed=spec.seed + shift))
+
+
+def pytest_collection_finish():
+    # Or the garbage collector would go through all of PyTorch's objects again and again.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_runtest_setup(item):
