@@ -38,11 +38,11 @@ def fitted_scheme(case: Case, scheme: Scheme) -> Scheme:
     """For a steady run, with `flux=auto` as HLLC unless a strong normal shock, and so a carbuncle, is expected."""
     if scheme.flux != "auto":
         return scheme
-    (machs, beside_walls, onto_walls), driving = _initial_machs(case), driving_mach(case)
+    machs, beside_walls, onto_walls = _initial_machs(case)
     if (onto_walls > np.maximum(DETACHING * beside_walls, WEAK_MACH)).any():
         return replace(scheme, flux="rusanov")  # at a bow shock
     # In slow gas a throat can choke, and so have a normal shock behind it, however low the Mach number at the outlet.
-    is_nozzle = driving - machs.max() > (LOW_MACH if machs.max() < 1 else WEAK_MACH)
+    is_nozzle = driving_mach(case) - machs.max() > (LOW_MACH if machs.max() < 1 else WEAK_MACH)
     has_layers = (aspect_ratios(case.mesh) > THIN).mean() > LAYERED
     return replace(scheme, flux="hllc_hybrid" if is_nozzle or has_layers else "hllc")
 

@@ -153,10 +153,10 @@ class SteadyObjective:
         elif self._warmup:
             steps = self._warmup * max(1, flow.given.classical_steps // SLOW_FLOW)
             (state,), _ = flow.rollout.forward(state, network, cfl, Plan(integrator, steps, steps, True), False)
-        plan = Plan(integrator, 2 * span, span, True)
-        if window.frozen and not window.restart and not flow.lost and flow.change < SETTLED:
+        frozen = window.frozen and not window.restart and not flow.lost and flow.change < SETTLED
+        if frozen:
             span *= FROZEN_LENGTH
-            plan = Plan(integrator, 2 * span, span, True, refresh=2 * span)
+        plan = Plan(integrator, 2 * span, span, True, refresh=2 * span if frozen else None)
         states, history = flow.rollout.forward(state, network, cfl, plan, True)
         with torch.enable_grad():
             ends = torch.from_numpy(states).requires_grad_()
